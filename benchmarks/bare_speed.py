@@ -14,7 +14,7 @@ import torch
 from cdedge import Detector
 from cdedge.backends import backend_class
 from cdedge.backends.base import BackendOptions, usable_cores
-from cdedge.catalog import resolve_model
+from cdedge.model.catalog import resolve_model
 from cdedge_models.weights_file import load_weights
 from common import describe_machine, parser, print_table
 from libcdedge import NativeDetector

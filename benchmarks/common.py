@@ -16,8 +16,8 @@ from affine import Affine
 from PIL import Image
 
 from cdedge import Detector
-from cdedge.files import atomic_path
-from cdedge.pairs import find_pairs, read_pair
+from cdedge.datasets.pairs import find_pairs, read_pair
+from cdedge.system.files import atomic_path
 
 ROOT = Path(__file__).resolve().parents[1]
 CDEDGE = [sys.executable, "-m", "cdedge"]

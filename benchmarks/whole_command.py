@@ -14,10 +14,10 @@ import rasterio
 
 from cdedge import Detector
 from cdedge.backends.base import usable_cores
-from cdedge.catalog import resolve_model
+from cdedge.backends.timing import time_in_new_process
+from cdedge.inference.tiling import cut
+from cdedge.model.catalog import resolve_model
 from cdedge.raster.gdal import window_of
-from cdedge.tiling import cut
-from cdedge.timing import time_in_new_process
 from common import CDEDGE, Cost, describe_machine, measure, mosaic, parser, print_table, warm
 
 SIDE = 8192

@@ -8,20 +8,20 @@ from pathlib import Path
 
 import numpy as np
 
-from cdedge.catalog import DEFAULT_MODEL, resolve_model
-from cdedge.engine import Engine, EngineSettings
 from cdedge.errors import CdedgeError, CdedgeWarning, InputError, OptionError
-from cdedge.files import PathLike
+from cdedge.inference.engine import Engine, EngineSettings
+from cdedge.inference.tiling import Box, Tiling
 from cdedge.job.chunks import ChunkPlan, ChunkResult
 from cdedge.job.pipeline import compute_chunks
 from cdedge.job.run import Job, Progress, Request, Runner
 from cdedge.job.summary import RunResult
-from cdedge.manifest import Manifest
-from cdedge.model_file import ModelFile
+from cdedge.model.catalog import DEFAULT_MODEL, resolve_model
+from cdedge.model.manifest import Manifest
+from cdedge.model.model_file import ModelFile
 from cdedge.options import Outputs, ReadOptions, check_threshold, optional_path
 from cdedge.raster.scene import plan_scene
 from cdedge.raster.survey import survey_scene
-from cdedge.tiling import Box, Tiling
+from cdedge.system.files import PathLike
 
 
 def _python_warning(message: str) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cdedge.errors import OptionError
-from cdedge.files import PathLike, same_file
+from cdedge.system.files import PathLike, same_file
 
 _TIFF = (".tif", ".tiff")
 

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from cdedge.errors import InputError
-from cdedge.files import atomic_path
+from cdedge.system.files import atomic_path
 from cdedge_calib.ranges import Range
 
 FORMAT_VERSION = 1

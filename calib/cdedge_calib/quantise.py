@@ -10,11 +10,11 @@ import numpy as np
 from onnx import ModelProto
 
 from cdedge import __version__
+from cdedge.datasets.pairs import find_pairs
 from cdedge.errors import InputError, ModelError, OutputError
-from cdedge.files import cache_folder
-from cdedge.manifest import Manifest
-from cdedge.pairs import find_pairs
-from cdedge.tiling import round_up
+from cdedge.inference.tiling import round_up
+from cdedge.model.manifest import Manifest
+from cdedge.system.files import cache_folder
 from cdedge_calib.accuracy import Yardstick
 from cdedge_calib.cache import CalibrationCache, load_cache
 from cdedge_calib.layers import Layer, find_layers, tensor_groups

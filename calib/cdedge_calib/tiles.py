@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdedge.datasets.metrics import NODATA
+from cdedge.datasets.pairs import Pair, read_pair
 from cdedge.errors import InputError
-from cdedge.metrics import NODATA
-from cdedge.pairs import Pair, read_pair
 from cdedge_calib.session import Batch
 
 _CHANGED_SHARE = 0.005  # of its pixels, from which a tile counts as holding change

@@ -1,4 +1,4 @@
-// The description that travels with every model. Mirrors cdedge/manifest.py.
+// The description that travels with every model. Mirrors cdedge/model/manifest.py.
 #pragma once
 
 #include <cstdint>

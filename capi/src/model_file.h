@@ -1,4 +1,4 @@
-// A model file on disk, checked against the model contract. Mirrors cdedge/model_file.py.
+// A model file on disk, checked against the model contract. Mirrors cdedge/model/model_file.py.
 #pragma once
 
 #include <string>

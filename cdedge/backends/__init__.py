@@ -7,7 +7,7 @@ from cdedge.errors import BackendError, OptionError
 
 if TYPE_CHECKING:
     from cdedge.backends.base import Backend
-    from cdedge.model_file import ModelFile
+    from cdedge.model.model_file import ModelFile
 
 _CLASSES = {
     "tensorrt": "TensorRTBackend",

@@ -8,7 +8,7 @@ from typing import ClassVar, TypeVar
 import numpy as np
 
 from cdedge.errors import BackendError, one_line
-from cdedge.model_file import ModelFile
+from cdedge.model.model_file import ModelFile
 
 _Self = TypeVar("_Self", bound="Backend")
 

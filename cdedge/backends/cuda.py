@@ -11,7 +11,7 @@ from cdedge.backends.base import Backend, BackendOptions
 from cdedge.backends.nvidia_driver import DEVICE, find_gpu
 from cdedge.backends.onnxruntime import create_session
 from cdedge.errors import BackendError, ModelError, one_line
-from cdedge.model_file import ModelFile
+from cdedge.model.model_file import ModelFile
 
 PROVIDER = "CUDAExecutionProvider"
 # The two packages share their files, so removing only one breaks the other.

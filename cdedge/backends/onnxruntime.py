@@ -9,7 +9,7 @@ import numpy as np
 
 from cdedge.backends.base import Backend, BackendOptions, cpu_streams
 from cdedge.errors import ModelError, one_line
-from cdedge.model_file import ModelFile
+from cdedge.model.model_file import ModelFile
 
 _LOG_FATAL_ONLY = 4  # failures reach the user as our own errors
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from cdedge.backends.base import Backend, BackendOptions, cpu_streams
 from cdedge.errors import ModelError, one_line
-from cdedge.extras import install_hint
-from cdedge.model_file import ModelFile
+from cdedge.model.model_file import ModelFile
+from cdedge.system.extras import install_hint
 
 _TELEMETRY = "openvino_telemetry"
 

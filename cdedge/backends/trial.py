@@ -7,10 +7,10 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+from cdedge.backends.timing import time_in_new_process
 from cdedge.errors import CdedgeError
-from cdedge.files import atomic_path, cache_folder
-from cdedge.model_file import ModelFile
-from cdedge.timing import time_in_new_process
+from cdedge.model.model_file import ModelFile
+from cdedge.system.files import atomic_path, cache_folder
 
 FORMAT_VERSION = 1
 _DEFAULT, _RIVAL = "onnxruntime", "openvino"

@@ -8,9 +8,9 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from cdedge.datasets.pairs import images_by_stem
 from cdedge.errors import InputError, OptionError
-from cdedge.pairs import images_by_stem
-from cdedge.text_files import read_text
+from cdedge.system.text_files import read_text
 
 _DELIMITERS = ",;\t|"
 _COLUMNS = ("pre", "post", "output")

@@ -8,7 +8,7 @@ from typing import Any
 from cdedge.batch.listing import Entry
 from cdedge.detector import Detector
 from cdedge.errors import CdedgeError, OutputError, one_line
-from cdedge.files import atomic_path, check_output
+from cdedge.system.files import atomic_path, check_output
 
 SUMMARY_NAME = "summary.csv"
 _FROM_RESULT = ("width", "height", "changed_pixels", "changed_area_m2", "polygons", "seconds")

@@ -31,9 +31,9 @@ def build_engine(
     import warnings
 
     from cdedge.backends import tensorrt
-    from cdedge.files import check_output
-    from cdedge.model_file import open_model_file, plan_manifest_path
-    from cdedge.tiling import Tiling
+    from cdedge.inference.tiling import Tiling
+    from cdedge.model.model_file import open_model_file, plan_manifest_path
+    from cdedge.system.files import check_output
 
     window = Tiling.for_model(open_model_file(model).manifest, tile).window
     output = output or model.with_suffix(".plan")

@@ -12,7 +12,7 @@ def doctor(as_json: bool) -> None:
     """
     from dataclasses import asdict
 
-    from cdedge.doctor import examine
+    from cdedge.diagnostics.doctor import examine
 
     findings = examine()
     healthy = all(finding.status != "broken" for finding in findings)

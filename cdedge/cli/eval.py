@@ -18,9 +18,9 @@ from cdedge.cli.shared_options import FILE, model_options, open_detector, readin
 @json_option
 def eval(data: Path, errors: Path | None, overwrite: bool, as_json: bool, **flags: Any) -> None:
     """Score a model on labelled pairs."""
-    from cdedge.evaluation import evaluate
+    from cdedge.datasets.evaluation import evaluate
+    from cdedge.datasets.pairs import find_pairs, find_split
     from cdedge.options import ReadOptions
-    from cdedge.pairs import find_pairs, find_split
 
     pairs = find_pairs(data)
     with open_detector(flags) as detector, progress_bar("Scoring") as update:

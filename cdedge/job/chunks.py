@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdedge.metrics import NODATA
+from cdedge.datasets.metrics import NODATA
+from cdedge.inference.tiling import CORE_MULTIPLE, Box, Tiling, cut, round_up
 from cdedge.raster.scene import Scene
-from cdedge.tiling import CORE_MULTIPLE, Box, Tiling, cut, round_up
 
 _CHUNK_SIDE, _MAX_RESAMPLED_SIDE, _RESAMPLED_MULTIPLE = 1024, 2048, 256
 _IDEAL_BLOCK = 400

@@ -13,17 +13,17 @@ from pathlib import Path
 from typing import Any
 
 from cdedge.backends.base import usable_cores
-from cdedge.engine import Engine, EngineSettings
 from cdedge.errors import BackendError, CdedgeError, InputError, OptionError, one_line
-from cdedge.extras import require_extra
-from cdedge.files import atomic_path, cache_folder
+from cdedge.inference.engine import Engine, EngineSettings
+from cdedge.inference.tiling import Box
 from cdedge.job.chunks import ChunkPlan, ChunkResult
 from cdedge.job.pipeline import start_chunk
-from cdedge.model_file import ModelFile, file_digest, open_model_file
+from cdedge.model.model_file import ModelFile, file_digest, open_model_file
 from cdedge.raster.gdal import environment
 from cdedge.raster.reader import SceneReader
 from cdedge.raster.scene import Date
-from cdedge.tiling import Box
+from cdedge.system.extras import require_extra
+from cdedge.system.files import atomic_path, cache_folder
 
 _CONNECT_SECONDS = 15
 _NO_WORKER_SECONDS = 60

@@ -10,10 +10,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from cdedge.datasets.metrics import NODATA
 from cdedge.errors import OutputError
+from cdedge.inference.tiling import Box
 from cdedge.job.chunks import ChunkResult
-from cdedge.metrics import NODATA
-from cdedge.tiling import Box
 
 FORMAT_VERSION = 1
 _FRAME = struct.Struct("<QI")  # a record's length and CRC-32

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cdedge.engine import Engine, Pending
+from cdedge.inference.engine import Engine, Pending
+from cdedge.inference.tiling import Box
 from cdedge.job.chunks import ChunkPlan, ChunkResult, thumbnail_positions
 from cdedge.raster.gdal import environment
 from cdedge.raster.reader import PairPixels, SceneReader
-from cdedge.tiling import Box
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from cdedge.errors import OutputError
-from cdedge.files import PathLike, check_output, same_file, write_failure
+from cdedge.inference.tiling import Box, Tiling
 from cdedge.job.chunks import ChunkPlan, ChunkResult
 from cdedge.job.identity import finished_result, finished_tags, job_identity
 from cdedge.job.journal import Journal
 from cdedge.job.summary import RunResult, Tally
 from cdedge.job.workspace import JOURNAL_NAME, Workspace, sidecars
-from cdedge.model_file import ModelFile
+from cdedge.model.model_file import ModelFile
 from cdedge.options import Outputs, ReadOptions
 from cdedge.outputs.preview import thumbnail_step
 from cdedge.outputs.writers import Writers, check_writable
 from cdedge.raster.gdal import GDAL_ERRORS, environment, root_cause
 from cdedge.raster.scene import plan_scene, source_files
 from cdedge.raster.survey import survey_scene
-from cdedge.tiling import Box, Tiling
+from cdedge.system.files import PathLike, check_output, same_file, write_failure
 
 Progress = Callable[[int, int], None]
 Compute = Callable[[ChunkPlan, Iterable[Box], Path], Generator[ChunkResult, None, None]]

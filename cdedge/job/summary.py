@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cdedge.datasets.metrics import NODATA
 from cdedge.job.chunks import ChunkResult
-from cdedge.metrics import NODATA
 from cdedge.raster.scene import Scene
 from cdedge.raster.survey import Survey
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cdedge.errors import OutputError
-from cdedge.files import sync_file
+from cdedge.system.files import sync_file
 
 JOURNAL_NAME, _LOCK_NAME = "journal", "lock"
 

@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from shapely.geometry import shape
 
+from cdedge.inference.tiling import Box
 from cdedge.job.chunks import ChunkResult
 from cdedge.outputs.regions import trace_regions
-from cdedge.tiling import Box
 
 _Edge = tuple[bool, int, int]  # runs along a row, lies at this row or column, starts at this column or row
 

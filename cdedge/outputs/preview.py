@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from cdedge.datasets.metrics import NODATA
 from cdedge.job.chunks import ChunkResult, thumbnail_positions
-from cdedge.metrics import NODATA
 from cdedge.raster.gdal import open_dataset
 from cdedge.raster.scene import Scene
 

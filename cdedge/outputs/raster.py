@@ -10,10 +10,10 @@ import numpy as np
 import rasterio.shutil
 from rasterio.enums import Resampling
 
-from cdedge.metrics import NODATA
+from cdedge.datasets.metrics import NODATA
+from cdedge.inference.tiling import Box
 from cdedge.raster.gdal import GDAL_ERRORS, open_dataset, window_of
 from cdedge.raster.grid import Grid
-from cdedge.tiling import Box
 
 _COLOURS = {0: (235, 235, 235, 255), 1: (220, 30, 30, 255), NODATA: (0, 0, 0, 0)}
 _SMALLEST_OVERVIEW = 512

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cdedge.errors import InputError
-from cdedge.extras import require_extra
 from cdedge.job.chunks import ChunkPlan, ChunkResult
 from cdedge.options import Outputs
 from cdedge.outputs.preview import PreviewWriter
 from cdedge.outputs.raster import RasterWriter
 from cdedge.raster.scene import Scene
+from cdedge.system.extras import require_extra
 
 if TYPE_CHECKING:
     from cdedge.outputs.vector import VectorWriter

@@ -9,10 +9,10 @@ import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags
 
 from cdedge.errors import InputError
+from cdedge.inference.tiling import Box, cut, spread
 from cdedge.raster.bands import choose_bands
 from cdedge.raster.gdal import reading, window_of
 from cdedge.raster.values import BYTE_RANGE, Range, choose_range, to_bytes
-from cdedge.tiling import Box, cut, spread
 
 _SAMPLE_SIDE, _SAMPLE_GRID, _ENOUGH_SAMPLES = 128, 6, 4096
 

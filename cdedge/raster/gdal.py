@@ -13,8 +13,8 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from cdedge.errors import InputError, one_line
-from cdedge.files import PathLike
-from cdedge.tiling import Box
+from cdedge.inference.tiling import Box
+from cdedge.system.files import PathLike
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 MAX_SIDE = 5_000_000

@@ -12,8 +12,8 @@ from rasterio.crs import CRS
 from rasterio.transform import GCPTransformer
 
 from cdedge.errors import InputError
+from cdedge.inference.tiling import Box
 from cdedge.raster.gdal import GDAL_ERRORS
-from cdedge.tiling import Box
 
 WGS84 = CRS.from_epsg(4326)
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from rasterio.enums import ColorInterp
 
+from cdedge.datasets.metrics import NODATA
 from cdedge.errors import InputError
-from cdedge.metrics import NODATA
 from cdedge.raster.gdal import environment, open_input, reading
 from cdedge.raster.grid import Grid, lattice
 from cdedge.raster.scene import Scene

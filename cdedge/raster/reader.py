@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from affine import Affine
 
+from cdedge.inference.tiling import Box
 from cdedge.raster.decoding import Pixels, both_valid
 from cdedge.raster.gdal import open_input
 from cdedge.raster.grid import Points, apply, lattice
 from cdedge.raster.scene import Date, Scene
 from cdedge.raster.spool import Spool, needs_spool
 from cdedge.raster.warping import Read, read_mapped
-from cdedge.tiling import Box
 
 _FILL = (104, 100, 88)  # a plain ground colour: black would look like a shadow's edge
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from affine import Affine
 
-from cdedge.tiling import Box
+from cdedge.inference.tiling import Box
 
 MAX_ENLARGEMENT = 4
 _CLOSE_ENOUGH = 0.1  # models are trained with more zoom than this

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from cdedge.errors import InputError
-from cdedge.files import PathLike
+from cdedge.inference.tiling import Box
 from cdedge.options import ReadOptions
 from cdedge.raster.decoding import Decoding, plan_decoding
 from cdedge.raster.gdal import environment, open_input
 from cdedge.raster.grid import Grid, lattice
 from cdedge.raster.scale import MAX_ENLARGEMENT, Scale, is_too_coarse
 from cdedge.raster.spool import is_read_by_rows
-from cdedge.tiling import Box
+from cdedge.system.files import PathLike
 
 
 @dataclass(frozen=True)

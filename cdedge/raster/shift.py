@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cdedge.inference.tiling import spread
 from cdedge.raster.reader import SceneReader, luminance
-from cdedge.tiling import spread
 
 _WINDOW, _SMALLEST_WINDOW = 256, 64
 _GRID = 4

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.files import write_failure
+from cdedge.inference.tiling import Box, round_up
 from cdedge.raster.decoding import Pixels
 from cdedge.raster.gdal import CACHE_BYTES
 from cdedge.raster.warping import Read
-from cdedge.tiling import Box, round_up
+from cdedge.system.files import write_failure
 
 _PIECE_PIXELS = 1 << 21
 

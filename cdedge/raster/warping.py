@@ -9,9 +9,9 @@ from rasterio.crs import CRS
 from rasterio.enums import Resampling
 from rasterio.warp import reproject
 
+from cdedge.inference.tiling import Box
 from cdedge.raster.decoding import Pixels
 from cdedge.raster.grid import Points, apply, fit_affine, lattice
-from cdedge.tiling import Box
 
 _MAX_ERROR = 0.1  # source pixels by which an affine map may miss the true one
 _MAX_SOURCE_PIXELS = 2304**2

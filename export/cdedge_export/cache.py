@@ -5,9 +5,9 @@ from pathlib import Path
 
 from cdedge import __version__
 from cdedge.errors import ModelError
-from cdedge.extras import require_extra
-from cdedge.files import atomic_path, cache_folder
-from cdedge.model_file import open_model_file
+from cdedge.model.model_file import open_model_file
+from cdedge.system.extras import require_extra
+from cdedge.system.files import atomic_path, cache_folder
 from cdedge_export.request import EXTRA_MODULES, Request
 from cdedge_models.registry import find_weights
 

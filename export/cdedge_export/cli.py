@@ -7,7 +7,7 @@ import click
 
 from cdedge.cli.console import json_option, note, print_json, warn
 from cdedge.errors import OptionError
-from cdedge.extras import require_extra
+from cdedge.system.extras import require_extra
 from cdedge_calib.settings import METHODS, TARGETS, Calibration
 
 _PATH = click.Path(path_type=Path)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from cdedge.errors import BackendError
-from cdedge.files import atomic_path, check_output
-from cdedge.model_file import plan_manifest_path
+from cdedge.model.model_file import plan_manifest_path
+from cdedge.system.files import atomic_path, check_output
 from cdedge_export.request import Request
 
 _WORTHWHILE_SPEEDUP = 1.1

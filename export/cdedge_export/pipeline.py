@@ -8,8 +8,8 @@ import onnx
 
 from cdedge import __version__
 from cdedge.errors import ModelError
-from cdedge.manifest import METADATA_KEY, Manifest
-from cdedge.model_file import file_digest
+from cdedge.model.manifest import METADATA_KEY, Manifest
+from cdedge.model.model_file import file_digest
 from cdedge_calib.quantise import quantise
 from cdedge_calib.speed import cpu_speedup
 from cdedge_export.half import to_half

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cdedge.manifest import Manifest
-from cdedge.sample import make_scene
-from cdedge.tiling import cut, round_up
+from cdedge.datasets.sample import make_scene
+from cdedge.inference.tiling import cut, round_up
+from cdedge.model.manifest import Manifest
 from cdedge_calib.session import Batch
 
 _SCENE_SIDE = 512

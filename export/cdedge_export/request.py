@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from cdedge.errors import ModelError
-from cdedge.files import check_output
-from cdedge.model_file import file_digest, open_model_file
+from cdedge.model.model_file import file_digest, open_model_file
+from cdedge.system.files import check_output
 from cdedge_calib.settings import Calibration
 
 EXTRA_MODULES = ("torch", "onnx", "onnxscript", "safetensors", "polygraphy")
@@ -30,7 +30,7 @@ class Request:
             "precision": self.precision,
         }
         if self.calibration:
-            from cdedge.pairs import find_pairs
+            from cdedge.datasets.pairs import find_pairs
 
             listing = [
                 (pair.name, *(path and path.stat().st_size for path in (pair.pre, pair.post, pair.label)))

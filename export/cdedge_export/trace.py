@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from cdedge.errors import ModelError, one_line
-from cdedge.manifest import Manifest
-from cdedge.tiling import round_up
+from cdedge.inference.tiling import round_up
+from cdedge.model.manifest import Manifest
 from cdedge_export.simplify import simplify
 from cdedge_models.network import ChangeNetwork
 

@@ -10,9 +10,9 @@ import torch
 from polygraphy.backend.onnxrt import OnnxrtRunner
 from polygraphy.logger import G_LOGGER
 
+from cdedge.datasets.metrics import Confusion
 from cdedge.errors import ModelError, one_line
-from cdedge.manifest import Manifest
-from cdedge.metrics import Confusion
+from cdedge.model.manifest import Manifest
 from cdedge_calib.cut import telling_cut
 from cdedge_calib.session import Batch, open_session
 from cdedge_export.half import with_true_rounding

@@ -10,7 +10,7 @@ import click
 
 from cdedge.cli.console import json_option, note, print_json, progress_bar
 from cdedge.errors import OptionError
-from cdedge.extras import require_extra
+from cdedge.system.extras import require_extra
 from cdedge_models.recipe import Optimiser, Schedule
 from cdedge_models.training.settings import Budget, Settings, Source
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cdedge.errors import ModelError
-from cdedge.manifest import Manifest
+from cdedge.model.manifest import Manifest
 from cdedge_models.recipe import Recipe
 
 if TYPE_CHECKING:

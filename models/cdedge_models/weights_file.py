@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from cdedge.errors import ModelError, one_line
-from cdedge.files import atomic_path
-from cdedge.manifest import METADATA_KEY, Manifest
+from cdedge.model.manifest import METADATA_KEY, Manifest
+from cdedge.system.files import atomic_path
 from cdedge_models.network import ChangeNetwork
 from cdedge_models.registry import find_weights, get_spec
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cdedge.datasets.pairs import find_pairs
 from cdedge.errors import InputError
-from cdedge.pairs import find_pairs
 from cdedge_calib.accuracy import Yardstick
 from cdedge_calib.layers import Layer
 from cdedge_calib.ranges import entropy_limit, percentile_limit

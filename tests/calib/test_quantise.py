@@ -7,8 +7,8 @@ import onnxruntime
 import pytest
 from onnx import numpy_helper
 
+from cdedge.datasets.metrics import Confusion
 from cdedge.errors import InputError, ModelError
-from cdedge.metrics import Confusion
 from cdedge_calib import quantise as quantise_module
 from cdedge_calib.accuracy import Yardstick
 from cdedge_calib.graph import constants, copy_model, producers

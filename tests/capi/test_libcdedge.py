@@ -11,9 +11,9 @@ import onnx
 import pytest
 
 from cdedge import Detector, __version__
-from cdedge.catalog import resolve_model
+from cdedge.datasets.pairs import find_pairs, read_pair
 from cdedge.errors import ModelError
-from cdedge.pairs import find_pairs, read_pair
+from cdedge.model.catalog import resolve_model
 from libcdedge import NativeDetector
 from support.native import each_header_folder, run
 from support.scenes import make_pair, write_model

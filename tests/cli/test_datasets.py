@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from cdedge.datasets.pairs import find_pairs
 from cdedge.errors import InputError
-from cdedge.pairs import find_pairs
 from cdedge.raster.labels import read_label
 from support.toy_network import make_pair, write_pairs
 

@@ -9,7 +9,7 @@ import cdedge
 from cdedge.backends import tensorrt
 from cdedge.cli import main
 from cdedge.errors import BackendError
-from cdedge.model_file import open_model_file, plan_manifest_path
+from cdedge.model.model_file import open_model_file, plan_manifest_path
 from cdedge_models.weights_file import save_weights
 from support.toy_network import TOY, Toy, make_pair, write_pairs
 

@@ -4,10 +4,10 @@ from importlib.metadata import version
 import pytest
 from click.testing import CliRunner
 
-from cdedge import doctor
 from cdedge.backends import BACKEND_NAMES
 from cdedge.backends.nvidia_driver import Gpu
 from cdedge.cli import main
+from cdedge.diagnostics import doctor
 
 
 def run_doctor():

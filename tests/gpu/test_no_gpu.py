@@ -18,7 +18,7 @@ from cdedge.backends.onnxruntime import create_session
 from cdedge.backends.tensorrt import bindings
 from cdedge.cli import main
 from cdedge.errors import BackendError
-from cdedge.model_file import open_model_file
+from cdedge.model.model_file import open_model_file
 from support.attention_graphs import write_toy_model
 
 OPTIONS = BackendOptions(threads=1, max_batch=1, max_side=64)

@@ -13,8 +13,8 @@ from cdedge.backends.base import BackendOptions
 from cdedge.backends.tensorrt import plugin_library
 from cdedge.backends.tensorrt.verification import LIMITS, run_on_cpu
 from cdedge.cli import main
-from cdedge.model_file import open_model_file
-from cdedge.sample import make_scene
+from cdedge.datasets.sample import make_scene
+from cdedge.model.model_file import open_model_file
 from support.attention_graphs import write_toy_model
 
 pytestmark = pytest.mark.gpu

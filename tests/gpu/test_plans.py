@@ -19,8 +19,8 @@ from cdedge.backends.tensorrt import TensorRTBackend, backend, build_engine, eng
 from cdedge.backends.tensorrt.plan_file import Profile, Target
 from cdedge.cli import main
 from cdedge.errors import BackendError, CdedgeWarning, ModelError, OptionError
-from cdedge.manifest import Manifest
-from cdedge.model_file import open_model_file
+from cdedge.model.manifest import Manifest
+from cdedge.model.model_file import open_model_file
 from support.attention_graphs import reference_session, write_toy_model
 
 ORIN = Target("10.3.0", "Orin", "8.7", "linux-aarch64")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import rasterio
 
+from cdedge.datasets.metrics import Confusion
 from cdedge.errors import InputError
-from cdedge.metrics import Confusion
 from cdedge.raster import spool
 from support.scenes import PLACE, make_pair, read_band, write_pair, write_raster
 

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from PIL import Image
 from rasterio.control import GroundControlPoint
 
+from cdedge.datasets.metrics import Confusion
 from cdedge.errors import InputError
-from cdedge.metrics import Confusion
+from cdedge.inference.tiling import Box
 from cdedge.raster.decoding import Pixels
 from cdedge.raster.grid import apply
 from cdedge.raster.warping import read_mapped
-from cdedge.tiling import Box
 from support.scenes import CRS, PLACE, make_pair, warped, write_pair, write_raster
 
 SOUTH_UP = PLACE * Affine(1, 0, 0, 0, -1, 200)

@@ -14,11 +14,11 @@ from rasterio.features import rasterize
 from rasterio.warp import transform_geom
 
 from cdedge.errors import InputError
+from cdedge.inference.tiling import cut
 from cdedge.job.chunks import ChunkResult
 from cdedge.outputs import raster
 from cdedge.outputs.polygons import PolygonJoiner
 from cdedge.outputs.regions import trace_regions
-from cdedge.tiling import cut
 from support.scenes import CRS, PLACE, expected_probability, make_pair, read_band, write_pair
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from cdedge import Detector
-from cdedge.engine import SCREEN_CUT
-from cdedge.metrics import Confusion
-from cdedge.pairs import find_pairs, read_pair
-from cdedge.sample import make_scene
-from cdedge.tiling import cut
+from cdedge.datasets.metrics import Confusion
+from cdedge.datasets.pairs import find_pairs, read_pair
+from cdedge.datasets.sample import make_scene
+from cdedge.inference.engine import SCREEN_CUT
+from cdedge.inference.tiling import cut
 from support.scenes import cdedge_json
 
 

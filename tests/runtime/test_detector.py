@@ -8,9 +8,9 @@ import pytest
 
 from cdedge import CdedgeError, Detector
 from cdedge.backends import trial
+from cdedge.datasets.metrics import Confusion
 from cdedge.errors import InputError, OptionError
-from cdedge.metrics import Confusion
-from cdedge.model_file import open_model_file
+from cdedge.model.model_file import open_model_file
 from support.scenes import expected_probability, make_pair, write_model
 
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cdedge.errors import ModelError, OptionError
-from cdedge.manifest import Manifest
+from cdedge.inference.stitch import infer_tiles
+from cdedge.inference.tiling import Box, Tiling, spread
+from cdedge.model.manifest import Manifest
 from cdedge.raster.scale import Axis, Scale
-from cdedge.stitch import infer_tiles
-from cdedge.tiling import Box, Tiling, spread
 
 shapes = st.tuples(st.integers(1, 300), st.integers(1, 300))
 free = st.builds(

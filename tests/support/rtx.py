@@ -40,7 +40,7 @@ def _cheapest_builder(onnx_path):
 
 def _build(onnx_path, plan_path, streams):
     from cdedge.backends.tensorrt.plan_file import Profile
-    from cdedge.model_file import open_model_file
+    from cdedge.model.model_file import open_model_file
 
     manifest = open_model_file(onnx_path).manifest
     profile = Profile.for_model(manifest, max_batch=2, max_side=2 * manifest.size_multiple)

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from onnx import numpy_helper, parser
 
 from cdedge.cli import main
-from cdedge.manifest import METADATA_KEY, Manifest
+from cdedge.model.manifest import METADATA_KEY, Manifest
 from cdedge.raster.gdal import open_dataset
 
 CRS = "EPSG:32614"

@@ -10,7 +10,7 @@ from cdedge.backends.tensorrt.plan_file import Plan, Profile, Target, read_plan
 from cdedge.backends.tensorrt.plugin_library import load_library
 from cdedge.backends.tensorrt.runner import PlanRunner
 from cdedge.errors import OptionError
-from cdedge.model_file import ModelFile
+from cdedge.model.model_file import ModelFile
 
 
 class TensorRTBackend(Backend):

@@ -9,7 +9,7 @@ from typing import Any
 
 from cdedge.backends.nvidia_driver import find_gpu
 from cdedge.errors import BackendError, one_line
-from cdedge.extras import install_hint
+from cdedge.system.extras import install_hint
 
 OLDEST_TENSORRT = (10, 3)
 

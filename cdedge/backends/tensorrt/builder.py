@@ -8,7 +8,7 @@ from typing import Any
 from cdedge.backends.tensorrt.bindings import failure, shared_logger
 from cdedge.backends.tensorrt.plan_file import Profile
 from cdedge.errors import ModelError, OutputError
-from cdedge.files import atomic_path
+from cdedge.system.files import atomic_path
 
 STREAMS = 2  # one batch is copied while another is computed
 

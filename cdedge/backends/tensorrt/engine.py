@@ -17,9 +17,9 @@ from cdedge.backends.tensorrt.plugin_library import find_library, load_library
 from cdedge.backends.tensorrt.runner import PlanRunner
 from cdedge.backends.tensorrt.verification import Verifier
 from cdedge.errors import CdedgeError, CdedgeWarning, ModelError, OptionError
-from cdedge.extras import require_extra
-from cdedge.files import PathLike, cache_folder
-from cdedge.model_file import PLAN_SUFFIXES, ModelFile, open_model_file
+from cdedge.model.model_file import PLAN_SUFFIXES, ModelFile, open_model_file
+from cdedge.system.extras import require_extra
+from cdedge.system.files import PathLike, cache_folder
 
 DEFAULT_BATCH = default_batch("tensorrt")
 _TIMED_RUNS = 20

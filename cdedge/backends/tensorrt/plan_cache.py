@@ -9,8 +9,8 @@ from cdedge.backends.tensorrt.engine import make_plan
 from cdedge.backends.tensorrt.plan_file import FORMAT_VERSION, Plan, Profile, Target, read_plan, write_plan
 from cdedge.backends.tensorrt.plugin_library import find_library
 from cdedge.errors import CdedgeWarning, ModelError, OutputError
-from cdedge.files import cache_folder
-from cdedge.model_file import ModelFile, file_digest, open_model_file
+from cdedge.model.model_file import ModelFile, file_digest, open_model_file
+from cdedge.system.files import cache_folder
 
 # A build takes minutes, so it is announced at the level that reaches stderr even where logging is not set up.
 _announce = logging.getLogger("cdedge").warning

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 from cdedge.backends.nvidia_driver import find_gpu
 from cdedge.backends.tensorrt.bindings import require_tensorrt, version_numbers
 from cdedge.errors import ModelError, OptionError
-from cdedge.files import atomic_path
-from cdedge.manifest import Manifest
-from cdedge.model_file import ModelFile, plan_manifest_path
-from cdedge.tiling import Tiling, round_up
+from cdedge.inference.tiling import Tiling, round_up
+from cdedge.model.manifest import Manifest
+from cdedge.model.model_file import ModelFile, plan_manifest_path
+from cdedge.system.files import atomic_path
 
 FORMAT_VERSION = 1
 _RECORD_KEY = "engine"

@@ -12,7 +12,7 @@ import cdedge
 from cdedge.backends.nvidia_driver import find_gpu
 from cdedge.backends.tensorrt.plugin_library import LIBRARY_NAME, library_path
 from cdedge.errors import BackendError
-from cdedge.files import atomic_path, cache_folder
+from cdedge.system.files import atomic_path, cache_folder
 
 
 def kernel_sources() -> Path:

@@ -7,7 +7,7 @@ from types import ModuleType
 
 from cdedge.backends.tensorrt.bindings import failure, shared_logger
 from cdedge.errors import BackendError
-from cdedge.files import cache_folder
+from cdedge.system.files import cache_folder
 
 # As in kernels/plugin/attention_plugin.h.
 PLUGIN_NAME, PLUGIN_VERSION, PLUGIN_NAMESPACE = "CdedgeAttention", "1", "cdedge"

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from cdedge.backends.tensorrt.plan_file import Profile
+from cdedge.datasets.sample import make_scene
 from cdedge.errors import BackendError, ModelError, one_line
-from cdedge.model_file import ModelFile
-from cdedge.sample import make_scene
+from cdedge.model.model_file import ModelFile
 
 Infer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from PIL import Image, ImageEnhance
 
-from cdedge.tiling import Box
+from cdedge.inference.tiling import Box
 from cdedge_models.training.data import Example
 
 _ZOOM_RANGE = (0.8, 1.15)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from cdedge.errors import ModelError, OptionError
-from cdedge.files import atomic_path
+from cdedge.system.files import atomic_path
 
 FORMAT_VERSION = 1
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from cdedge.datasets.metrics import NODATA
+from cdedge.datasets.pairs import Pair, find_pairs, find_split, read_pair_with_scene
 from cdedge.errors import InputError
-from cdedge.metrics import NODATA
-from cdedge.pairs import Pair, find_pairs, find_split, read_pair_with_scene
 from cdedge_models.training.settings import Settings, Source
 
 DEFAULT_RESOLUTION = 0.5  # metres a pixel, for images that do not say

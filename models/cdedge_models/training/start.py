@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from cdedge.errors import ModelError
-from cdedge.manifest import Manifest
+from cdedge.model.manifest import Manifest
 from cdedge_models.network import ChangeNetwork
 from cdedge_models.registry import get_spec
 from cdedge_models.training.settings import Settings

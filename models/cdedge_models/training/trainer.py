@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from cdedge.errors import CdedgeError, OptionError, OutputError
-from cdedge.tiling import Tiling
+from cdedge.inference.tiling import Tiling
 from cdedge_models.registry import get_spec
 from cdedge_models.training import machine
 from cdedge_models.training.augment import make_crop

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from PIL import Image
 
+from cdedge.datasets.metrics import Confusion
 from cdedge.errors import InputError
-from cdedge.metrics import Confusion
-from cdedge.stitch import infer_tiles
-from cdedge.tiling import Box, Tiling, cut
+from cdedge.inference.stitch import infer_tiles
+from cdedge.inference.tiling import Box, Tiling, cut
 from cdedge_models.network import ChangeNetwork
 from cdedge_models.training.data import Example
 

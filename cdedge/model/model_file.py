@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cdedge.errors import ModelError
-from cdedge.manifest import METADATA_KEY, Manifest
-from cdedge.onnx_header import FLOAT32, UINT8, OnnxHeader, read_header
+from cdedge.model.manifest import METADATA_KEY, Manifest
+from cdedge.model.onnx_header import FLOAT32, UINT8, OnnxHeader, read_header
 
 PLAN_SUFFIXES = (".plan", ".engine")
 

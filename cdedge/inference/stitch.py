@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from cdedge.tiling import Box, Tile
+from cdedge.inference.tiling import Box, Tile
 
 Infer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

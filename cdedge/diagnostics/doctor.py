@@ -15,7 +15,7 @@ from cdedge.backends.nvidia_driver import Gpu, find_gpu
 from cdedge.backends.tensorrt import bindings, plugin_library
 from cdedge.backends.tensorrt.plugin_build import find_nvcc
 from cdedge.errors import BackendError, one_line
-from cdedge.extras import install_hint
+from cdedge.system.extras import install_hint
 
 TEGRA_RELEASE = Path("/etc/nv_tegra_release")
 # The first Jetson Linux release of each JetPack, newest first.

@@ -9,9 +9,9 @@ import numpy as np
 from cdedge.backends import backend_class, choose_backend, default_batch
 from cdedge.backends.base import BackendOptions, usable_cores
 from cdedge.errors import ModelError, OptionError
-from cdedge.model_file import ModelFile
-from cdedge.stitch import batches, infer_batch
-from cdedge.tiling import Box, Tile, Tiling
+from cdedge.inference.stitch import batches, infer_batch
+from cdedge.inference.tiling import Box, Tile, Tiling
+from cdedge.model.model_file import ModelFile
 
 # A tile is passed on where the screening model's probability reaches this anywhere. On validation data it is the
 # highest cut that keeps 99.9% of the real change. It depends on nano's weights: choose it again when they change.

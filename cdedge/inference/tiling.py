@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cdedge.errors import ModelError, OptionError
-from cdedge.manifest import MAX_TILE, Manifest
+from cdedge.model.manifest import MAX_TILE, Manifest
 
 DEFAULT_TILE = 1024
 CORE_MULTIPLE = 16  # TIFF blocks are multiples of 16, and chunks of cores must fill whole blocks

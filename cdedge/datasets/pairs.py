@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from cdedge.datasets.metrics import NODATA
 from cdedge.errors import InputError
-from cdedge.files import PathLike
-from cdedge.metrics import NODATA
 from cdedge.options import ReadOptions
 from cdedge.raster.gdal import environment
 from cdedge.raster.labels import read_scene_label
 from cdedge.raster.reader import SceneReader
 from cdedge.raster.scene import Scene, plan_scene
-from cdedge.text_files import read_text
+from cdedge.system.files import PathLike
+from cdedge.system.text_files import read_text
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".bmp", ".webp", ".img")
 _DATE_FOLDERS = (("a", "b"), ("time1", "time2"), ("t1", "t2"), ("pre", "post"), ("before", "after"))

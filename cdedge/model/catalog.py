@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from cdedge.errors import ModelError
-from cdedge.extras import load_plugin
-from cdedge.files import PathLike
-from cdedge.model_file import ModelFile, open_model_file
+from cdedge.model.model_file import ModelFile, open_model_file
+from cdedge.system.extras import load_plugin
+from cdedge.system.files import PathLike
 
 DEFAULT_MODEL = "nano"
-_BUNDLED = Path(__file__).with_name("weights")
+_BUNDLED = Path(__file__).parents[1] / "weights"
 
 
 def list_models() -> list[dict[str, Any]]:

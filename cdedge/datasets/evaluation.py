@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from cdedge.datasets.metrics import NODATA, Confusion, ratio
+from cdedge.datasets.pairs import Pair
 from cdedge.detector import Detector
-from cdedge.files import atomic_path, check_output
-from cdedge.metrics import NODATA, Confusion, ratio
 from cdedge.options import ReadOptions
 from cdedge.outputs.preview import write_png
 from cdedge.outputs.regions import trace_regions
-from cdedge.pairs import Pair
 from cdedge.raster.labels import read_scene_label
+from cdedge.system.files import atomic_path, check_output
 
 _OBJECT_IOU = 0.5
 

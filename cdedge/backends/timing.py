@@ -15,8 +15,8 @@ import numpy as np
 from cdedge.backends import backend_class, default_batch
 from cdedge.backends.base import Backend, BackendOptions
 from cdedge.errors import BackendError, CdedgeError
-from cdedge.model_file import open_model_file
-from cdedge.tiling import Tiling
+from cdedge.inference.tiling import Tiling
+from cdedge.model.model_file import open_model_file
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def time_in_new_process(model: Path, backend: str, **settings: Any) -> Timing:
     """`settings` are the keyword arguments of `_measure`."""
     request = json.dumps({"path": str(model), "backend": backend, **settings})
     # The package's own folder comes first, so that the child runs this very code whatever the working folder holds.
-    start = f"import sys; sys.path[0] = {str(Path(__file__).parents[1])!r}; from cdedge.timing import _serve; _serve()"
+    start = f"import sys; sys.path[0] = {str(Path(__file__).parents[2])!r}; from {__name__} import _serve; _serve()"
     done = subprocess.run([sys.executable, "-c", start], input=request, capture_output=True, text=True)
     if done.returncode:
         raise BackendError((done.stderr.strip() or f"{backend} crashed with code {done.returncode}").splitlines()[-1])

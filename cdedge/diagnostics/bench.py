@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from cdedge.backends import BACKEND_NAMES, backend_class, choose_backend
+from cdedge.backends.timing import time_in_new_process
 from cdedge.errors import CdedgeError, ModelError, one_line
-from cdedge.model_file import ModelFile, open_model_file
-from cdedge.timing import time_in_new_process
+from cdedge.model.model_file import ModelFile, open_model_file
 
 
 def other_precisions(model: ModelFile, folders: Sequence[Path]) -> list[ModelFile]:

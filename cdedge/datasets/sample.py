@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from affine import Affine
 
-from cdedge.files import atomic_path, check_output
-from cdedge.tiling import Box
+from cdedge.inference.tiling import Box
+from cdedge.system.files import atomic_path, check_output
 
 _STREET_SPACING, _LOT_WIDTH = 150, 44
 _ROOFS = ((112, 106, 104), (92, 90, 94), (134, 120, 108), (124, 122, 124), (104, 92, 86))

@@ -1,0 +1,1 @@
+"""The model file: finding it by name, reading its manifest, and checking it against the contract."""

@@ -1,0 +1,42 @@
+"""Released import paths keep working after their modules move."""
+
+import pickle
+import subprocess
+import sys
+from importlib import import_module
+
+import pytest
+
+import cdedge
+from cdedge.aliases import MOVED
+
+RELEASED = (
+    "bench catalog detector doctor engine errors evaluation extras files manifest metrics model_file onnx_header "
+    "options pairs sample stitch text_files tiling timing"
+)
+
+
+@pytest.mark.parametrize("name", RELEASED.split())
+def test_a_released_module_is_an_attribute_and_imports(name):
+    assert import_module(f"cdedge.{name}") is getattr(cdedge, name)
+
+
+@pytest.mark.parametrize(("old", "new"), MOVED.items())
+def test_an_old_name_gives_the_same_module_unharmed(old, new):
+    module = import_module(old)
+    assert module is import_module(new)
+    assert module.__name__ == module.__spec__.name == new
+
+
+def test_a_pickle_that_names_an_old_module_loads():
+    assert pickle.loads(b"ccdedge.tiling\nBox\n.") is import_module(MOVED["cdedge.tiling"]).Box
+
+
+def test_a_name_that_never_was_is_still_missing():
+    with pytest.raises(ModuleNotFoundError):
+        import_module("cdedge.tilings")
+
+
+def test_aliases_import_nothing_until_they_are_used():
+    code = "import sys, cdedge; assert not set(cdedge.MOVED.values()) & set(sys.modules); cdedge.files.atomic_path"
+    subprocess.run([sys.executable, "-c", code], check=True)
