@@ -13,7 +13,7 @@ from cdedge.model.manifest import Manifest
 from cdedge_export.simplify import simplify
 from cdedge_models.network import ChangeNetwork
 
-OPSET = 19
+OPSET = 18  # up to 1.24, ONNX Runtime's CUDA provider runs the Resize of opset 19 on the CPU
 
 
 class ContractModule(nn.Module):

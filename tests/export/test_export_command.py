@@ -33,7 +33,7 @@ def test_writes_one_file_that_meets_the_contract(toy_weights):
     assert files() == ["toy-fp32.onnx"]
     manifest = open_model_file(Path("toy-fp32.onnx")).manifest
     assert (manifest.name, manifest.threshold, manifest.terms, manifest.trained) == ("toy", 0.4, "any use", True)
-    assert [(item.domain, item.version) for item in onnx.load("toy-fp32.onnx").opset_import] == [("", 19)]
+    assert [(item.domain, item.version) for item in onnx.load("toy-fp32.onnx").opset_import] == [("", 18)]
     assert " MB" in result.stdout and "Agreement" in result.stdout and "built on the device" in result.stdout
     assert result.stdout.endswith("Next: cdedge run PRE POST --model toy-fp32.onnx\n")
 
