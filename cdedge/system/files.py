@@ -27,7 +27,9 @@ def same_file(first: PathLike, second: PathLike) -> bool:
 
 def check_output(path: Path, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before any work, an output that would replace an input, or another file without leave."""
-    if any(same_file(path, source) for source in inputs):
+    if blocked := _blocked_by_file(path):
+        raise blocked
+    if os.path.exists(path) and any(same_file(path, source) for source in inputs):
         raise OutputError(f"{path} is one of the inputs: choose another output path")
     if path.exists() and not path.is_file():
         raise OutputError(f"{path} is a folder or device, not a file: choose another output path")
@@ -35,8 +37,16 @@ def check_output(path: Path, *, overwrite: bool, inputs: Iterable[PathLike] = ()
         raise OutputError(f"{path} exists: pass --overwrite to replace it, or choose another output path")
 
 
+def _blocked_by_file(path: Path) -> OutputError | None:
+    for parent in path.parents:
+        if os.path.exists(parent) and not os.path.isdir(parent):
+            return OutputError(f"cannot write {path}: {parent} is a file, not a folder; choose another output path")
+    return None
+
+
 def write_failure(path: Path, error: OSError) -> OutputError:
-    return OutputError(f"cannot write {path}: {error.strerror or error}; check the folder's free space and permissions")
+    advice = "check the folder's free space and permissions"
+    return _blocked_by_file(path) or OutputError(f"cannot write {path}: {error.strerror or error}; {advice}")
 
 
 def sync_file(path: Path) -> None:

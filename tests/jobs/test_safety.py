@@ -79,3 +79,8 @@ def test_a_lock_ends_with_its_run(tmp_path):
     first.close()
     Workspace(tmp_path / "mask.tif").close()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_file_where_a_folder_is_wanted_is_named(command, tmp_path):
+    stderr = cdedge(*command, "-o", tmp_path / "pre.tif/deeper/mask.tif", code=1).stderr
+    assert "pre.tif is a file, not a folder" in stderr
