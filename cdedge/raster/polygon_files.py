@@ -1,0 +1,276 @@
+"""Reads files of polygons, in any CRS, onto a raster's pixels. Needs the `vector` extra."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings, simplefilter
+
+import numpy as np
+from affine import Affine
+from rasterio.crs import CRS
+
+from cdedge.errors import InputError, one_line
+from cdedge.inference.tiling import Box
+from cdedge.raster.formats import JSON_SUFFIXES, is_polygon_file
+from cdedge.raster.grid import WGS84, Grid, change_crs, lattice
+from cdedge.raster.sources import source_files, stamps
+from cdedge.system.extras import require_extra
+from cdedge.system.files import PathLike
+from cdedge.system.text_files import read_text
+
+__all__ = ["Polygons", "is_polygon_file", "read_polygons"]
+
+# The fields in which gdal_polygonize, QGIS, ArcGIS and people keep a traced mask's value.
+_CLASS_FIELDS = ("dn", "gridcode", "raster_val", "value", "class", "label", "change", "changed")
+_MOST_HELD = 100_000  # features; of a larger file, only those near each image are read
+_Bounds = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """A file's polygons in one grid's pixels, cut to that grid. A plain value, which threads and machines may share."""
+
+    wkb: tuple[bytes, ...]
+    bounds: Box | None  # None where none of them lies on the grid
+    is_file_empty: bool
+    where: str  # what the whole file covers, for messages
+
+    @cached_property
+    def _tree(self) -> Any:
+        import shapely
+
+        return shapely.STRtree(shapely.from_wkb(np.array(self.wkb, object)))
+
+    def _within(self, box: Box) -> np.ndarray:
+        import shapely
+
+        sides = box.left, box.top, box.right, box.bottom
+        return _clipped(self._tree.geometries[self._tree.query(shapely.box(*sides))], sides)
+
+    def touches(self, box: Box) -> bool:
+        return len(self._within(box)) > 0
+
+    def covers(self, box: Box) -> bool:
+        import shapely
+
+        return bool(shapely.union_all(self._within(box)).area >= math.prod(box.shape) - 1e-3)
+
+    def burn(self, box: Box) -> np.ndarray:
+        """bool H x W: the pixels whose centres lie in a polygon."""
+        from rasterio.features import rasterize
+
+        if not len(shapes := self._within(box)):
+            return np.zeros(box.shape, bool)
+        return rasterize(shapes, box.shape, transform=Affine.translation(box.left, box.top), dtype="uint8").view(bool)
+
+
+def _polygons_among(shapes: np.ndarray) -> np.ndarray:
+    import shapely
+
+    parts = shapely.get_parts(shapely.get_parts(shapes))  # twice, for a collection of multipolygons
+    return parts[(shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)]
+
+
+def _clipped(shapes: np.ndarray, bounds: _Bounds) -> np.ndarray:
+    import shapely
+
+    own, shapes = shapely.bounds(shapes), shapes.copy()
+    crosses = (own[:, :2] < bounds[:2]).any(1) | (own[:, 2:] > bounds[2:]).any(1)
+    shapes[crosses] = shapely.intersection(_valid(shapes[crosses]), shapely.box(*bounds))
+    return _polygons_among(shapes)
+
+
+def _valid(shapes: np.ndarray) -> np.ndarray:
+    """Outlines that are drawn by hand often cross themselves."""
+    import shapely
+
+    is_broken = ~shapely.is_valid(shapes)
+    shapes[is_broken] = shapely.make_valid(shapes[is_broken])
+    return shapes
+
+
+@contextmanager
+def _blaming(path: str) -> Iterator[None]:
+    from pyogrio.errors import DataLayerError, DataSourceError
+    from shapely.errors import ShapelyError
+
+    try:
+        with catch_warnings():
+            simplefilter("ignore")  # of heights, measures and repeated ids, none of which matter here
+            yield
+    except (DataSourceError, DataLayerError, ShapelyError, UnicodeDecodeError) as error:
+        if path.lower().endswith(".shp") and ".shx" in str(error):
+            raise InputError(f"{path} lacks its .shx file: copy all the parts of the Shapefile") from error
+        cause = one_line(error).partition(";")[0].rstrip(".")
+        raise InputError(
+            f"{path} is not a readable file of polygons ({cause}): give GeoJSON, a GeoPackage or a Shapefile"
+        ) from error
+
+
+class _Layer:
+    """The one layer of polygons in a file, in its own coordinates."""
+
+    def __init__(self, path: str) -> None:
+        import pyogrio
+
+        self.path, self.is_json = path, path.lower().endswith(JSON_SUFFIXES)
+        self._source: str | bytes = path
+        self.notes: dict[str, None] = {}
+        with _blaming(path):
+            if self.is_json:
+                with open(path, "rb") as file:
+                    if b"\0" in file.read(8):  # UTF-16, as PowerShell writes it
+                        self._source = read_text(Path(path)).encode()
+            self._name = None if self.is_json else self._choose(pyogrio.list_layers(path).tolist())
+            info = pyogrio.read_info(self._source, layer=self._name, force_feature_count=True, force_total_bounds=True)
+        self.count: int = info["features"]
+        self.extent: _Bounds = info["total_bounds"] or (0, 0, 0, 0)
+        self._classes = [
+            name
+            for name, kind in zip(info["fields"], info["dtypes"], strict=True)
+            if name.lower() in _CLASS_FIELDS and kind.startswith(("int", "float", "bool"))
+        ][:1]
+        self.crs = CRS.from_user_input(info["crs"]) if info["crs"] else None
+        # GeoJSON passes for WGS 84 whatever it holds, and a GeoPackage has "undefined" systems.
+        if self.crs and not (self.fits_degrees if self.crs.is_geographic else self.crs.is_projected):
+            self.crs = None
+
+    def _choose(self, layers: list[list[str]]) -> str:
+        drawn = [name for name, kind in layers if kind]
+        names = [name for name, kind in layers if kind and "Point" not in kind and "Line" not in kind] or drawn[:1]
+        if len(names) != 1:
+            found = f"{len(names)} layers of polygons ({', '.join(names[:8])})" if names else "no layer of polygons"
+            raise InputError(f"{self.path} has {found}: export the one that you mean to a file of its own")
+        return names[0]
+
+    @property
+    def fits_degrees(self) -> bool:
+        return bool((np.abs(self.extent) <= (360, 90, 360, 90)).all())
+
+    def _read(self, bounds: _Bounds | None) -> np.ndarray:
+        import shapely
+        from pyogrio import raw
+
+        with _blaming(self.path):
+            _, _, wkb, fields = raw.read(self._source, self._name, columns=self._classes, force_2d=True, bbox=bounds)
+            shapes = shapely.from_wkb(wkb)
+        is_drawn = shapely.get_num_coordinates(shapes) > 0
+        is_flat = is_drawn & (shapely.get_dimensions(shapes) < 2)
+        if is_flat.any():
+            if bounds is None and (is_flat == is_drawn).all():
+                raise InputError(f"{self.path} holds points or lines, and no polygons: buffer them, or close the lines")
+            self.notes[f"{self.path} holds points or lines too, which are left out"] = None
+        if fields and (fields[0] == 0).any() and np.isin(fields[0], (0, 1, 255)).all():
+            self.notes[
+                f"the polygons of {self.path} whose '{self._classes[0]}' is 0 are taken as background; "
+                "if they count too, remove that field"
+            ] = None
+            shapes = shapes[fields[0] != 0]
+        shapes = _polygons_among(shapes)
+        return _joined_at_antimeridian(shapes) if self.crs and self.crs.is_geographic else shapes
+
+    @cached_property
+    def _tree(self) -> Any:
+        import shapely
+
+        return shapely.STRtree(self._read(None))
+
+    def within(self, bounds: _Bounds) -> np.ndarray:
+        import shapely
+
+        if self.count > _MOST_HELD and not self.is_json:  # JSON has no index, so each read would parse it all
+            return _clipped(self._read(bounds), bounds)
+        return _clipped(self._tree.geometries[np.sort(self._tree.query(shapely.box(*bounds)))], bounds)
+
+
+def _joined_at_antimeridian(shapes: np.ndarray) -> np.ndarray:
+    """A small outline that steps from 179 to -179 degrees does not mean to go round the world."""
+    import shapely
+
+    bounds = shapely.bounds(shapes)
+    for index in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 340):
+        east = np.abs(shapely.get_coordinates(shapes[index])[:, 0])
+        if east.min() > 170 and (east < 179.999999).any():
+            shapes[index] = shapely.transform(shapes[index], lambda xy: xy + (xy[:, :1] < 0) * (360, 0))
+    return shapes
+
+
+@lru_cache(maxsize=4)
+def _open_layer(path: str, stamps: tuple[Any, ...]) -> _Layer:
+    """Kept, since one cadastre may serve thousands of images."""
+    return _Layer(path)
+
+
+def read_polygons(path: PathLike, grid: Grid, warnings: list[str]) -> Polygons:
+    """On a plain image, the coordinates are pixels, with y counted either down or, as a GIS draws it, up."""
+    require_extra("vector", f"reading the polygons of {path}", "shapely", "pyogrio")
+    import shapely
+
+    if not os.path.isfile(path):
+        raise InputError(f"{path} does not exist: check the path")
+    layer = _open_layer(os.fspath(path), stamps(source_files(path)))
+    if not layer.count:
+        return Polygons((), None, True, "nothing")
+    if not grid.is_placed:
+        grid = _plain_grid(layer, grid)
+        crs = None
+    else:
+        crs = _crs_of(layer, grid, warnings)
+    own = Grid((1, 1), crs, Affine.identity())
+    shapes = np.empty(0, object)
+    for west, south, east, north in _surroundings(grid, crs):
+        # An edge is straight in its own CRS only.
+        near = shapely.segmentize(layer.within((west, south, east, north)), max(east - west, north - south) / 200)
+        shapes = np.concatenate([shapes, shapely.transform(near, lambda points: own.pixels_in(grid, points))])
+    shapes = _clipped(shapes[np.isfinite(shapely.area(shapes))], (0, 0, *grid.shape[::-1]))
+    warnings += layer.notes
+    west, south, east, north = layer.extent
+    where = Grid((1, 1), crs, Affine(east - west, 0, west, 0, north - south, south)).describe_extent()
+    if not len(shapes):
+        return Polygons((), None, False, where)
+    left, top, right, bottom = shapely.total_bounds(shapes).round(3)
+    bounds = Box(math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right))
+    return Polygons(tuple(shapely.to_wkb(shapes)), bounds, False, where)
+
+
+def _plain_grid(layer: _Layer, grid: Grid) -> Grid:
+    west, south, east, north = layer.extent
+    if layer.crs and (layer.crs.is_projected or max(east - west, north - south) < 2):
+        raise InputError(
+            f"{layer.path} holds map coordinates, but the images have no georeferencing: georeference them, "
+            "or give the polygons in pixels"
+        )
+    return Grid(grid.shape, None, Affine.scale(1, -1 if south + north < 0 else 1))
+
+
+def _crs_of(layer: _Layer, grid: Grid, warnings: list[str]) -> CRS | None:
+    if not grid.crs:
+        if layer.crs and layer.crs.is_geographic and not grid.seems_in_degrees:
+            raise InputError(f"{layer.path} is in degrees, but the images have no CRS to convert to: give them one")
+        if layer.crs:
+            warnings.append(f"the images have no CRS, so that of {layer.path} is assumed")
+        return None
+    if layer.crs:
+        return layer.crs
+    is_in_degrees = layer.fits_degrees and not grid.crs.is_geographic
+    assumed = "WGS 84" if is_in_degrees else "that of the images"
+    warnings.append(f"{layer.path} states no CRS that fits its coordinates, so {assumed} is assumed")
+    return WGS84 if is_in_degrees else grid.crs
+
+
+def _surroundings(grid: Grid, crs: CRS | None) -> list[_Bounds]:
+    """Boxes in `crs` that hold the grid. Polygons are cut to them first, as far ground may not project."""
+    points = change_crs(grid.to_ground(lattice(grid.box.grow(2 + max(grid.shape) // 50), 17)), grid.crs, crs)
+    points = points[np.isfinite(points).all(1)]
+    if not len(points):
+        return []
+    turns = (-360, 0, 360) if crs and crs.is_geographic else (0,)
+    if len(turns) > 1:
+        points[:, 0] -= 360 * np.rint((points[:, 0] - points[len(points) // 2, 0]) / 360)
+    (west, south), (east, north) = points.min(0), points.max(0)
+    return [(west + turn, south, east + turn, north) for turn in turns]
