@@ -2,13 +2,22 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from onnx import GraphProto, NodeProto, TensorProto
 
 from cdedge_calib.graph import attribute, consumers
 
 _LEAST_TABLE = 4096  # values; a smaller constant is not worth its extra node
+
+
+class Residual(NamedTuple):
+    """An addition that alone reads a convolution's output."""
+
+    skip: str  # its other operand
+    total: str  # its result, taken after a ReLU that follows directly
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,9 @@ class Layer:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]  # of convolutions only, taken after a ReLU that follows directly
     is_depthwise: bool
+    groups: int = 1
+    channels: tuple[int, int] = (0, 0)  # in and out, of one group
+    residuals: tuple[Residual, ...] = ()
 
 
 def channel_axis(node: NodeProto, rank: int) -> int | None:
@@ -41,21 +53,37 @@ def find_layers(graph: GraphProto) -> list[Layer]:
     shapes = {item.name: tuple(item.dims) for item in graph.initializer if item.data_type == TensorProto.FLOAT}
     read_by = consumers(graph)
 
+    def sole_reader(name: str, *op_types: str) -> NodeProto | None:
+        readers = [node for node in read_by[name] if node.op_type != "Shape"]
+        return readers[0] if len(readers) == 1 and readers[0].op_type in op_types else None
+
     def after_activation(name: str) -> str:
-        readers = read_by[name]
-        return readers[0].output[0] if len(readers) == 1 and readers[0].op_type in ("Relu", "Clip") else name
+        return relu.output[0] if (relu := sole_reader(name, "Relu", "Clip")) else name
+
+    def residuals(convolutions: list[NodeProto]) -> Iterator[Residual]:
+        for (output,) in (node.output for node in convolutions):
+            if add := sole_reader(output, "Add"):
+                (skip,) = set(add.input) - {output}
+                if skip not in shapes:
+                    yield Residual(skip, after_activation(add.output[0]))
 
     layers = []
     for weight in dict.fromkeys(name for node in graph.node for name in node.input if name in shapes):
         shape, users = shapes[weight], read_by[weight]
-        axes = {channel_axis(node, len(shape)) if list(node.input).index(weight) == 1 else None for node in users}
+        axes = {channel_axis(node, len(shape)) if node.input[1:2] == [weight] else None for node in users}
         common = (users[0].name, weight, math.prod(shape))
         names = tuple(node.name for node in users)
         if len(axes) == 1 and None not in axes:
             inputs = tuple(node.input[0] for node in users)
-            outputs = tuple(after_activation(node.output[0]) for node in users if node.op_type == "Conv")
-            is_depthwise = attribute(users[0], "group", 1) == shape[0] > 1 and shape[1] == 1
-            layers.append(Layer(*common, axes.pop(), names, inputs, outputs, is_depthwise))
+            if any(name in shapes for name in inputs):
+                continue
+            convolutions = [node for node in users if node.op_type == "Conv"]
+            outputs = tuple(after_activation(node.output[0]) for node in convolutions)
+            axis, groups = axes.pop() or 0, attribute(users[0], "group", 1)
+            channels = shape[1 - axis], shape[axis] // groups
+            is_depthwise = groups > 1 and channels == (1, 1)
+            added = tuple(residuals(convolutions))
+            layers.append(Layer(*common, axis, names, inputs, outputs, is_depthwise, groups, channels, added))
         elif math.prod(shape) >= _LEAST_TABLE and all(node.op_type == "Add" for node in users):
             layers.append(Layer(*common, None, names, (), (), False))
     return layers
@@ -64,7 +92,9 @@ def find_layers(graph: GraphProto) -> list[Layer]:
 def tensor_groups(layers: list[Layer]) -> list[list[str]]:
     """The tensors that may be quantised, in groups that share one scale: the two dates' copies of a tensor."""
     links: defaultdict[str, set[str]] = defaultdict(set)
-    for names in (names for layer in layers for names in (layer.inputs, layer.outputs)):
+    for names in (
+        names for layer in layers for names in (layer.inputs, layer.outputs, *zip(*layer.residuals, strict=True))
+    ):
         group = set(names).union(*(links[name] for name in names))
         links.update(dict.fromkeys(group, group))
     return [list(group) for group in sorted({tuple(sorted(group)) for group in links.values()})]

@@ -1,23 +1,25 @@
 """Writes INT8 into a graph, as QuantizeLinear and DequantizeLinear nodes.
 
-For TensorRT, each layer's input is quantised to symmetric int8, and the builder fuses the rest. A CPU runtime uses an
-integer convolution only where the output is quantised too, and can drop a ReLU only with a uint8 range that starts at
-zero, which TensorRT refuses. So there are two forms.
+TensorRT takes symmetric int8 only. A CPU runtime can drop a ReLU only with a uint8 range that starts at zero, and wants
+the nodes in other places. So there are two forms.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper
 
-from cdedge_calib.graph import add_constant, constants, copy_model, replace_nodes
+from cdedge_calib.graph import add_constant, constants, copy_model, name_maker, replace_nodes
 from cdedge_calib.layers import Layer
+from cdedge_calib.placement import place
 from cdedge_calib.ranges import Range
 
-# Without VNNI, x86 kernels add two uint8 x int8 products in 16 bits, saturating. 2 x 255 x 64 still fits, so the file
-# gives the same answer on every CPU. Depth-wise kernels widen first and can use every level.
-_DENSE_WEIGHT_LIMIT = 64
+# Without VNNI, x86 kernels add two uint8 x int8 products in 16 bits, saturating. 2 x 255 x 64 still fits, so the CPU's
+# form gives the same answer on every CPU. Depth-wise kernels widen first and can use every level.
+_CPU_DENSE_LIMIT = 64
 _SMALLEST_SCALE = 1e-7  # an all-zero channel must still have a positive scale
+_HALF = np.finfo(np.float16)
+_MOST_BIAS_STEPS = 48_000  # short of 65504, since a tiny step may be rounded down by a quarter
 _LEAST_HALF_WEIGHT = 256
 
 
@@ -26,54 +28,93 @@ def insert_qdq(
 ) -> ModelProto:
     """A copy of `model` with the `chosen` layers in INT8. The rest compute in FP32, on weights stored in FP16."""
     result = copy_model(model)
-    graph = result.graph
-    stored = constants(graph)
+    graph, for_cpu, chosen = result.graph, target == "cpu", set(chosen)
+    stored, derive = constants(graph), name_maker(graph)
+    by_name = {node.name: node for node in graph.node}
     nodes: list[NodeProto] = []
     stand_ins = {}
     for layer in layers:
         weight = stored[layer.weight]
         if layer in chosen:
-            nodes.append(_int8_weight(graph, layer, weight))
-        elif layer.size >= _LEAST_HALF_WEIGHT and np.abs(weight).max() <= np.finfo(np.float16).max:
-            half = add_constant(graph, f"{layer.weight}h", weight.astype(np.float16))
-            nodes.append(helper.make_node("Cast", [half], [f"{layer.weight}d"], to=TensorProto.FLOAT))
+            if for_cpu:
+                scale = _weight_scale(
+                    layer, weight, 127 if layer.is_depthwise or not layer.inputs else _CPU_DENSE_LIMIT
+                )
+            else:
+                least = _least_weight_scale([by_name[name] for name in layer.nodes], stored, ranges)
+                scale = _up_to_half(np.maximum(_weight_scale(layer, weight, 127), least))
+            nodes.append(_int8_weight(graph, derive, layer, weight, scale))
+        elif layer.size >= _LEAST_HALF_WEIGHT and np.abs(weight).max() <= _HALF.max:
+            half = add_constant(graph, derive(layer.weight, "h"), weight.astype(np.float16))
+            nodes.append(helper.make_node("Cast", [half], [derive(layer.weight, "d")], to=TensorProto.FLOAT))
         else:
             continue
         stand_ins[layer.weight] = nodes[-1].output[0]
 
     int8_nodes = {name for layer in chosen if layer.inputs for name in layer.nodes}
-    for_cpu = target == "cpu"
-    quantised = {name for layer in chosen for name in (*layer.inputs, *(layer.outputs if for_cpu else ()))}
+    quantised, shared = place(chosen, target)
     scales: dict[Range, list[str]] = {}
     for node in graph.node:
-        if for_cpu or node.name in int8_nodes:  # on a CPU, any other reader of the float tensor would block the fusion
-            suffix = "q" if node.op_type == "Shape" else "d"
-            node.input[:] = [name + suffix if name in quantised else name for name in node.input]
-        node.input[:] = [stand_ins.get(name, name) for name in node.input]
+        taken = quantised if node.name in int8_nodes else shared
+        suffix = "q" if for_cpu and node.op_type == "Shape" else "d"
+        node.input[:] = [derive(name, suffix) if name in taken else stand_ins.get(name, name) for name in node.input]
         nodes.append(node)
         for name in (name for name in node.output if name in quantised):
             if ranges[name] not in scales:
-                scale, zero = _uint8_grid(ranges[name]) if for_cpu else _int8_grid(ranges[name])
-                scales[ranges[name]] = [add_constant(graph, f"{name}s", scale), add_constant(graph, f"{name}z", zero)]
-            nodes.append(helper.make_node("QuantizeLinear", [name, *scales[ranges[name]]], [f"{name}q"]))
-            nodes.append(helper.make_node("DequantizeLinear", [f"{name}q", *scales[ranges[name]]], [f"{name}d"]))
+                grid = _uint8_grid(ranges[name]) if for_cpu else _int8_grid(ranges[name])
+                scales[ranges[name]] = [
+                    add_constant(graph, derive(name, k), v) for k, v in zip("sz", grid, strict=True)
+                ]
+            integers, restored = derive(name, "q"), derive(name, "d")
+            nodes.append(helper.make_node("QuantizeLinear", [name, *scales[ranges[name]]], [integers]))
+            nodes.append(helper.make_node("DequantizeLinear", [integers, *scales[ranges[name]]], [restored]))
     replace_nodes(graph, nodes)
     return result
 
 
-def _int8_weight(graph: GraphProto, layer: Layer, weight: np.ndarray) -> NodeProto:
-    limit = 127 if layer.is_depthwise or layer.axis is None else _DENSE_WEIGHT_LIMIT
+def _weight_scale(layer: Layer, weight: np.ndarray, limit: int) -> np.ndarray:
+    """One for each output channel."""
     others = tuple(axis for axis in range(weight.ndim) if axis != layer.axis)
-    scale = np.maximum(np.abs(weight).max(others, keepdims=True) / limit, _SMALLEST_SCALE).astype(np.float32)
+    return np.maximum(np.abs(weight).max(others) / limit, _SMALLEST_SCALE).astype(np.float32)
+
+
+def _least_weight_scale(
+    users: Sequence[NodeProto], stored: Mapping[str, np.ndarray], ranges: Mapping[str, Range]
+) -> np.ndarray:
+    """ONNX Runtime counts a bias in steps of input scale x weight scale, in the scales' type, and overflows in silence.
+
+    This floor keeps the count within FP16. It binds only where the weights are slight beside the bias.
+    """
+    least = np.zeros((), np.float32)
+    for node in users:
+        if len(node.input) > 2 and node.input[2] in stored:
+            step = np.maximum(np.abs(stored[node.input[2]]).ravel() / _MOST_BIAS_STEPS, _SMALLEST_SCALE)
+            least = np.maximum(least, step / _int8_grid(ranges[node.input[0]])[0])
+    return least
+
+
+def _int8_weight(
+    graph: GraphProto, derive: Callable[[str, str], str], layer: Layer, weight: np.ndarray, scale: np.ndarray
+) -> NodeProto:
+    steps = scale.reshape([-1 if axis == layer.axis else 1 for axis in range(weight.ndim)])
     inputs = [
-        add_constant(graph, f"{layer.weight}q", np.round(weight / scale).astype(np.int8)),
-        add_constant(graph, f"{layer.weight}s", scale.squeeze(others)),
+        add_constant(graph, derive(layer.weight, "q"), np.round(weight / steps).astype(np.int8)),
+        add_constant(graph, derive(layer.weight, "s"), np.asarray(scale)),
     ]
-    return helper.make_node("DequantizeLinear", inputs, [f"{layer.weight}d"], axis=layer.axis)
+    return helper.make_node("DequantizeLinear", inputs, [derive(layer.weight, "d")], axis=layer.axis)
+
+
+def _up_to_half(scale: np.ndarray) -> np.ndarray:
+    """The next value that FP16 holds exactly, so that a graph is quantised alike in FP32 and in FP16."""
+    half = np.minimum(scale, _HALF.max / 2).astype(np.float16)
+    half = np.where(half < scale, np.nextafter(half, _HALF.max), half)
+    return np.maximum(half, scale).astype(np.float32)
 
 
 def _int8_grid(span: Range) -> tuple[np.ndarray, np.ndarray]:
-    return np.array(max(-span[0] / 127, span[1] / 127, _SMALLEST_SCALE), np.float32), np.array(0, np.int8)
+    """The scale is no subnormal, whose reciprocal would overflow FP16."""
+    scale = np.array(max(-span[0] / 127, span[1] / 127, float(_HALF.smallest_normal)), np.float32)
+    return np.asarray(_up_to_half(scale)), np.array(0, np.int8)
 
 
 def _uint8_grid(span: Range) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,9 @@ from cdedge.model.manifest import Manifest
 from cdedge.system.files import cache_folder
 from cdedge_calib.accuracy import Yardstick
 from cdedge_calib.cache import CalibrationCache, load_cache
+from cdedge_calib.graph import editable_copy
 from cdedge_calib.layers import Layer, find_layers, tensor_groups
+from cdedge_calib.placement import worthwhile
 from cdedge_calib.qdq import insert_qdq
 from cdedge_calib.ranges import measure_ranges
 from cdedge_calib.sensitivity import Run, fall_back, rank_runs
@@ -26,6 +28,7 @@ from cdedge_calib.settings import Calibration
 from cdedge_calib.tensorrt_rules import broken_rules
 from cdedge_calib.tiles import Tile, pick_tiles, tiles_digest
 
+_LEAST_OPSET = 13  # for a scale a channel
 _TILE_SIDE = 256
 _RANKING_GMACS = 12  # the work of one sensitivity trial, which sets how many tiles it sees
 _RANKING_TILES = (2, 16)
@@ -36,12 +39,16 @@ class Quantised:
     model: ModelProto
     tiles: list[Tile]  # those with change first
     layers: int
-    float_layers: list[str]
+    float_layers: list[str]  # too sensitive, or not worth INT8 on the target
     points_lost: float | None  # None for random weights, which have no accuracy to lose
 
 
 def quantise(model: ModelProto, manifest: Manifest, settings: Calibration, notify: Callable[[str], None]) -> Quantised:
+    """All that is not INT8 computes in FP32. For TensorRT, export goes on to turn that into FP16."""
+    model = editable_copy(model, _LEAST_OPSET)
     layers = find_layers(model.graph)
+    if not (candidates := worthwhile(layers, settings.target)):
+        raise ModelError(f"'{manifest.name}' has no convolution or matrix product that gains from INT8: use --fp16")
     session = open_session(model)
     side = manifest.tile_size or round_up(_TILE_SIDE, manifest.size_multiple)
     pairs = find_pairs(settings.data, labelled=False)
@@ -58,27 +65,34 @@ def quantise(model: ModelProto, manifest: Manifest, settings: Calibration, notif
     def build(in_int8: Collection[Layer]) -> ModelProto:
         return insert_qdq(model, layers, in_int8, cache.ranges[settings.method], settings.target)
 
-    def result(in_float: list[Layer], points_lost: float | None) -> Quantised:
-        final = build(set(layers).difference(in_float))
+    def without(sensitive: list[Layer]) -> list[Layer]:
+        return worthwhile([layer for layer in candidates if layer not in sensitive], settings.target)
+
+    def result(sensitive: list[Layer], points_lost: float | None) -> Quantised:
+        in_int8 = without(sensitive)
+        final = build(in_int8)
         if settings.target == "tensorrt" and (faults := broken_rules(final.graph)):
             raise ModelError(f"the INT8 graph breaks TensorRT's rules ({faults[0]}): use --fp16")
-        return Quantised(final, tiles, len(layers), [layer.name for layer in in_float], points_lost)
+        in_float = [layer.name for layer in layers if layer not in in_int8]
+        return Quantised(final, tiles, len(layers), in_float, points_lost)
 
     if not manifest.trained:
         return result([], None)
     yardstick = Yardstick(tiles, np.concatenate([predict(session, tile.batch) for tile in tiles]), manifest.threshold)
     losses = []
 
-    def holds(in_float: list[Layer]) -> bool:
-        losses.append(yardstick.points_lost(_answers(build(set(layers).difference(in_float)), tiles)))
-        notify(f"With {len(in_float)} of {len(layers)} layers in float, INT8 loses {losses[-1]:.2f} F1 points")
+    def holds(sensitive: list[Layer]) -> bool:
+        if not (in_int8 := without(sensitive)):
+            return False
+        losses.append(yardstick.points_lost(_answers(build(in_int8), tiles)))
+        notify(f"With {len(in_int8)} of {len(layers)} layers in INT8, it loses {losses[-1]:.2f} F1 points")
         return losses[-1] <= settings.budget
 
     if holds([]):
         return result([], losses[-1])
 
-    key, by_name = f"{settings.method}/{settings.target}", {layer.name: layer for layer in layers}
-    if sorted(name for run in cache.rankings.get(key, ()) for name in run) != sorted(by_name):
+    key, by_name = f"{settings.method}/{settings.target}", {layer.name: layer for layer in candidates}
+    if not {name for run in cache.rankings.get(key, ()) for name in run}.issuperset(by_name):
         notify("Measuring which layers are most sensitive")
         count = int(np.clip(_RANKING_GMACS / (manifest.gmacs or 1), *_RANKING_TILES))
         # The tiles that the model is least sure of show an error best.
@@ -89,15 +103,16 @@ def quantise(model: ModelProto, manifest: Manifest, settings: Calibration, notif
             answers = _answers(build(run), [tiles[index] for index in telling])
             return float(np.square(answers - yardstick.probability[telling]).mean())
 
-        cache.rankings[key] = [[layer.name for layer in run] for run in rank_runs(layers, harm)]
+        cache.rankings[key] = [[layer.name for layer in run] for run in rank_runs(candidates, harm)]
         save_cache()
-    in_float = fall_back([tuple(by_name[name] for name in run) for run in cache.rankings[key]], holds)
-    if in_float is None:
+    ranked = (tuple(by_name[name] for name in run if name in by_name) for run in cache.rankings[key])
+    sensitive = fall_back([run for run in ranked if run], holds)
+    if sensitive is None:
         raise ModelError(
             f"INT8 cannot keep '{manifest.name}' within {settings.budget:g} F1 points (at best {min(losses):.2g}): "
             "raise --budget, or use --fp16"
         )
-    return result(in_float, losses[-1])
+    return result(sensitive, losses[-1])
 
 
 def _answers(model: ModelProto, tiles: Sequence[Tile]) -> np.ndarray:

@@ -1,7 +1,9 @@
 """The choices behind an INT8 export. Free of heavy imports, so that the command line can show them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+from cdedge.options import ReadOptions
 
 METHODS = ("minmax", "percentile", "entropy")
 TARGETS = ("tensorrt", "cpu")
@@ -15,3 +17,4 @@ class Calibration:
     budget: float = 0.3  # F1 points that INT8 may lose on the calibration tiles
     target: str = "tensorrt"
     cache: Path | None = None  # None for a file in cdedge's cache folder
+    reading: ReadOptions = field(default_factory=ReadOptions)

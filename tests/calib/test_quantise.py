@@ -11,7 +11,8 @@ from cdedge.datasets.metrics import Confusion
 from cdedge.errors import InputError, ModelError
 from cdedge_calib import quantise as quantise_module
 from cdedge_calib.accuracy import Yardstick
-from cdedge_calib.graph import constants, copy_model, producers
+from cdedge_calib.cache import load_cache
+from cdedge_calib.graph import copy_model, producers
 from cdedge_calib.quantise import quantise
 from cdedge_calib.session import open_session, predict
 from cdedge_calib.settings import METHODS, TARGETS, Calibration
@@ -77,12 +78,6 @@ def test_both_dates_share_weights_and_scales(int8):
     assert made_by[first.input[0]].input[1] == made_by[second.input[0]].input[1]
 
 
-def test_dense_weights_are_int8_and_cannot_saturate_a_16_bit_sum(int8):
-    weights = [value for value in constants(int8.graph).values() if value.ndim == 4 and value.shape[1] > 1]
-    peaks = [int(np.abs(value).max()) for value in weights if value.dtype == np.int8]
-    assert len(peaks) == 4 and all(32 < peak <= 32767 / (2 * 255) for peak in peaks)
-
-
 @pytest.mark.parametrize(
     ("operator", "index", "spoil", "words"),
     [
@@ -124,6 +119,17 @@ def test_the_cache_spares_the_measuring_until_the_weights_change(fragile, sturdy
     assert "other weights" in notes[0]
     quantise(sturdy, MANIFEST, replace(settings, tiles=6, budget=100), notes.append)
     assert any("other tiles" in note for note in notes)
+
+
+def test_a_cache_that_lacks_a_tensor_and_ranks_more_layers_still_serves(fragile, settings, tmp_path, monkeypatch):
+    settings = replace(settings, cache=tmp_path / "cache.json")
+    first = quantise(fragile, MANIFEST, settings, print)
+    cache = load_cache(settings.cache)
+    cache.ranges["percentile"].popitem()
+    cache.rankings["percentile/tensorrt"].insert(0, ["a layer that TensorRT gains nothing from"])
+    cache.save(settings.cache)
+    monkeypatch.setattr(quantise_module, "rank_runs", None)
+    assert quantise(fragile, MANIFEST, settings, print).model == first.model
 
 
 @pytest.mark.parametrize(
