@@ -14,11 +14,16 @@ from cdedge.model.model_file import ModelFile
 _LOG_FATAL_ONLY = 4  # failures reach the user as our own errors
 
 
-def create_session(model: ModelFile, providers: Sequence[Any], threads: int) -> Any:
-    """An InferenceSession, or ModelError."""
+def import_onnxruntime() -> Any:
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
+    return onnxruntime
+
+
+def create_session(model: ModelFile, providers: Sequence[Any], threads: int) -> Any:
+    """An InferenceSession, or ModelError."""
+    onnxruntime = import_onnxruntime()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     options.log_severity_level = _LOG_FATAL_ONLY

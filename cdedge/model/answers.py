@@ -1,0 +1,163 @@
+"""A model's reference answers: what it says on a probe, as means over small cells. libcdedge mirrors this file.
+
+A sheet holds the answers for one size of window. As the probe repeats, so do the answers of a model that sees only
+its neighbourhood: a sheet with a `reach` then speaks for windows of every size. docs/model-format.md has the keys.
+"""
+
+import base64
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cdedge.model.manifest import MAX_TILE
+from cdedge.model.probe import Patch, Probe
+
+ANSWERS_KEY = "answers"
+FORMAT_VERSION = 1
+MAX_PERIOD = 512
+LEAST_COMPARED = 64  # pixels a side that a window must have out of its far edges' reach
+_MAX_PATCHES, _MAX_SHEETS, _MAX_TILES = 512, 8, 16
+_BLOCK = 16  # cells a side. Each block is judged alone, so a fault in one corner of a large window still shows.
+
+
+def cell_means(probability: np.ndarray, cell: int) -> np.ndarray:
+    """N x H x W -> the means of its whole cells."""
+    count, rows, columns = len(probability), probability.shape[1] // cell, probability.shape[2] // cell
+    whole = probability[:, : rows * cell, : columns * cell].reshape(count, rows, cell, columns * cell)
+    return whole.mean(2, np.float64).reshape(count, rows, columns, cell).mean(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    height: int
+    width: int
+    cell: int
+    values: np.ndarray  # tiles x rows x columns, of cells
+    tolerance: float  # the largest mean difference in probability over a block
+    reach: int | None = None  # in cells: how far a window's edge bears on the answers
+    stretched_tolerance: float = 0.0  # the same at other sizes than its own
+
+    def tiles(self, count: int, first: int = 0) -> list[int]:
+        """The tiles of a batch. Neighbours differ, and a long batch does not repeat in step with the sheet."""
+        known = len(self.values)
+        return [(first + slot + slot // known * (known > 2)) % known for slot in range(count)]
+
+    def error(self, probability: np.ndarray, tiles: list[int], period: int) -> float:
+        """The mean difference from the answers in the worst block of an N x H x W output."""
+        found, expected = cell_means(probability, self.cell), self.values[tiles]
+        if probability.shape[1:] != (self.height, self.width):
+            rows, columns = (self._stretch(cells, period // self.cell) for cells in found.shape[1:])
+            found, expected = found[:, : len(rows), : len(columns)], expected[:, rows][:, :, columns]
+        sums = np.abs(found - expected)
+        for axis in (1, 2):
+            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _BLOCK), axis)
+        return float(sums.max()) / math.prod(min(cells, _BLOCK) for cells in self.values.shape[1:])
+
+    def _stretch(self, cells: int, period: int) -> np.ndarray:
+        """The stored cell that stands for each of an axis's. Those within reach of the far edge have none."""
+        assert self.reach is not None
+        index = np.arange(cells - self.reach)
+        return np.where(index < self.reach, index, self.reach + (index - self.reach) % period)
+
+    def limit(self, height: int, width: int) -> float:
+        return self.tolerance if (height, width) == (self.height, self.width) else self.stretched_tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    probe: Probe
+    sheets: tuple[Sheet, ...]
+
+    def sheet_for(self, height: int, width: int) -> Sheet | None:
+        exact = (sheet for sheet in self.sheets if (sheet.height, sheet.width) == (height, width))
+        room = min(height, width) - LEAST_COMPARED
+        stretched = (sheet for sheet in self.sheets if sheet.reach is not None and sheet.reach * sheet.cell <= room)
+        return next(exact, None) or next(stretched, None)
+
+    @property
+    def are_telling(self) -> bool:
+        """Whether a backend that gives one value everywhere would fail."""
+        return any(contrast(sheet.values) > sheet.tolerance for sheet in self.sheets)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "period": self.probe.period,
+            "seed": self.probe.seed,
+            "patches": [list(patch) for patch in self.probe.patches],
+            "sheets": [_stored(sheet) for sheet in self.sheets],
+        }
+
+    @classmethod
+    def from_dict(cls, record: Any) -> "Answers":
+        """Raises ValueError, naming the fault."""
+        if (version := _number(record, "format_version", int, 1, math.inf)) > FORMAT_VERSION:
+            raise ValueError(f"they have format version {version}, which needs a later cdedge")
+        period = _number(record, "period", int, 1, MAX_PERIOD)
+        patches = tuple(map(_read_patch, _list(record, "patches", _MAX_PATCHES)))
+        sheets = tuple(_read_sheet(sheet, period) for sheet in _list(record, "sheets", _MAX_SHEETS))
+        return cls(Probe(period, _number(record, "seed", int, 0, 2**31), patches), sheets)
+
+
+def contrast(values: np.ndarray) -> float:
+    """The least mean difference that any constant has from these answers."""
+    return float(np.abs(values - np.median(values)).mean())
+
+
+def _stored(sheet: Sheet) -> dict[str, Any]:
+    low, high = (float(f"{min(max(end, 0), 1):.6g}") for end in (sheet.values.min(), sheet.values.max()))
+    step = (high - low) / 255
+    levels = np.round((sheet.values - low) / (step or 1)).clip(0, 255).astype(np.uint8)
+
+    def with_rounding(tolerance: float) -> float:
+        return float(f"{min(tolerance + step / 2, 1):.3g}")
+
+    record = {"height": sheet.height, "width": sheet.width, "cell": sheet.cell, "low": low, "high": high}
+    record["tolerance"] = with_rounding(sheet.tolerance)
+    if sheet.reach is not None:
+        record |= {"reach": sheet.reach, "stretched_tolerance": with_rounding(sheet.stretched_tolerance)}
+    return {**record, "values": base64.b64encode(levels.tobytes()).decode()}
+
+
+def _number(record: Any, key: str, kind: type, low: float, high: float) -> Any:
+    value = record.get(key) if isinstance(record, dict) else None
+    if type(value) not in (int, kind) or not low <= value <= high:  # type: ignore[operator]
+        raise ValueError(f"'{key}' must be a {'whole ' * (kind is int)}number from {low} to {high}")
+    return value
+
+
+def _list(record: dict[str, Any], key: str, longest: int) -> list[Any]:
+    if not isinstance(items := record.get(key), list) or not 1 <= len(items) <= longest:
+        raise ValueError(f"'{key}' must be a list of 1 to {longest}")
+    return items
+
+
+def _read_patch(numbers: Any) -> Patch:
+    highest = Patch(3, *[MAX_PERIOD] * 4, *[255] * 3)
+    if not isinstance(numbers, list) or len(numbers) != len(highest):
+        raise ValueError(f"each of 'patches' must be {len(highest)} numbers")
+    record = dict(zip(Patch._fields, numbers, strict=True))
+    return Patch(*(_number(record, key, int, 0, high) for key, high in highest._asdict().items()))
+
+
+def _read_sheet(record: Any, period: int) -> Sheet:
+    height, width = (_number(record, key, int, 1, MAX_TILE) for key in ("height", "width"))
+    cell = _number(record, "cell", int, 1, min(height, width))
+    low, high, tolerance = (_number(record, key, float, 0, 1) for key in ("low", "high", "tolerance"))
+    rows, columns = height // cell, width // cell
+    text = record.get("values")
+    try:
+        levels = np.frombuffer(base64.b64decode(text, validate=True), np.uint8)
+    except (TypeError, ValueError):
+        levels = np.empty(0)
+    if levels.size % (rows * columns) or not 1 <= levels.size // (rows * columns) <= _MAX_TILES:
+        raise ValueError(f"'values' must be base64 for 1 to {_MAX_TILES} tiles of {rows} x {columns} cells")
+    values = low + levels.reshape(-1, rows, columns) * ((high - low) / 255)
+    if "reach" not in record:
+        return Sheet(height, width, cell, values, tolerance)
+    if period % cell:
+        raise ValueError("'cell' must divide 'period' in a sheet with a 'reach'")
+    reach = _number(record, "reach", int, 0, min(rows, columns) - period // cell)
+    return Sheet(height, width, cell, values, tolerance, reach, _number(record, "stretched_tolerance", float, 0, 1))
