@@ -1,7 +1,7 @@
 """`cdedge export`."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,19 +10,19 @@ from cdedge.errors import OptionError
 from cdedge.system.extras import require_extra
 from cdedge_calib.settings import METHODS, TARGETS, Calibration
 
+if TYPE_CHECKING:
+    from cdedge_export.request import Request
+
 _PATH = click.Path(path_type=Path)
-_CALIBRATION_FLAGS = {
-    "data": "--calib",
-    "tiles": "--calib-tiles",
-    "method": "--calib-method",
-    "cache": "--calib-cache",
-    "budget": "--budget",
-    "target": "--int8-for",
-}
 
 
 @click.command()
-@click.option("--model", required=True, metavar="NAME", help="A network (see `cdedge models`), or a weights file.")
+@click.option(
+    "--model",
+    required=True,
+    metavar="NAME|FILE",
+    help="A network (see `cdedge models`), a weights file, or ONNX that meets the model contract.",
+)
 @click.option("--weights", type=_PATH, help="Weights from `cdedge train`.  [default: the bundled ones]")
 @click.option("--random-weights", is_flag=True, help="Export untrained weights, for timing only.")
 @click.option("--fp16", is_flag=True, help="Half precision, for GPUs.")
@@ -74,22 +74,11 @@ def export(
     **calibration: Any,
 ) -> None:
     """Export a network to verified ONNX, and to a TensorRT plan where there is a GPU."""
-    from cdedge_export.request import EXTRA_MODULES, Request
-    from cdedge_models.registry import NETWORKS, find_weights, get_spec
+    from cdedge_export.request import EXTRA_MODULES, ONNX_MODULES, precision_settings
 
-    given = {key: value for key, value in calibration.items() if value is not None}
-    _check_options(fp16, int8, given, engine, output)
-    if weights and random_weights:
-        raise OptionError("--weights and --random-weights conflict: give one")
-    if weights or random_weights:
-        get_spec(model)
-    request = Request(
-        name=model if model in NETWORKS else None,
-        weights=None if random_weights else find_weights(weights or model),
-        precision="fp16" if fp16 else "int8" if int8 else "fp32",
-        calibration=Calibration(**given) if int8 else None,
-    )
-    require_extra("export", "`cdedge export`", *EXTRA_MODULES)
+    precision, settings = precision_settings(fp16, int8, calibration, engine, output)
+    request = _request(model, weights, random_weights, precision, settings)
+    require_extra("export", "`cdedge export`", *(ONNX_MODULES if request.is_onnx else EXTRA_MODULES))
     from cdedge_export.deliver import deliver, describe
 
     result = deliver(request, output, engine=engine, overwrite=overwrite, notify=note)
@@ -101,16 +90,21 @@ def export(
         click.echo(describe(result))
 
 
-def _check_options(fp16: bool, int8: bool, given: dict[str, Any], engine: bool | None, output: Path | None) -> None:
-    if fp16 and int8:
-        raise OptionError("--fp16 and --int8 conflict: give one")
-    if given and not int8:
-        raise OptionError(f"{_CALIBRATION_FLAGS[next(iter(given))]} is for INT8: add --int8, or leave it out")
-    if int8 and "data" not in given:
-        raise OptionError("--int8 needs --calib DIR, a folder of pairs like those it will run on")
-    if not given.get("budget", 0) >= 0:  # click's range lets NaN through
-        raise OptionError("--budget must be a number from 0 to 100")
-    if engine and given.get("target") == "cpu":
-        raise OptionError("--engine and --int8-for cpu conflict: TensorRT cannot build the CPU's form of INT8")
-    if output and output.suffix.lower() != ".onnx":
-        raise OptionError(f"-o must name an .onnx file, not '{output}'; a plan is written beside it")
+def _request(
+    model: str, weights: Path | None, random_weights: bool, precision: str, calibration: Calibration | None
+) -> "Request":
+    from cdedge_export.request import Request, onnx_request
+    from cdedge_models.registry import NETWORKS, find_weights, get_spec
+
+    if weights and random_weights:
+        raise OptionError("--weights and --random-weights conflict: give one")
+    if model.lower().endswith(".onnx"):
+        if weights or random_weights:
+            raise OptionError(f"{model} is ONNX and holds its own weights: leave out --weights and --random-weights")
+        return onnx_request(Path(model), precision, calibration)
+    if weights and weights.suffix.lower() == ".onnx":
+        raise OptionError(f"{weights} is ONNX, not a weights file: give it as --model")
+    if weights or random_weights:
+        get_spec(model)
+    path = None if random_weights else find_weights(weights or model)
+    return Request(model if model in NETWORKS else None, path, precision, calibration)

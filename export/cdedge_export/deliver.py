@@ -4,26 +4,39 @@ import shlex
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cdedge.errors import BackendError
+from cdedge.model.answers import Answers
 from cdedge.model.model_file import plan_manifest_path
 from cdedge.system.files import atomic_path, check_output
 from cdedge_export.request import Request
+
+if TYPE_CHECKING:
+    from cdedge_export.source import Source
 
 _WORTHWHILE_SPEEDUP = 1.1
 
 
 def default_output(request: Request) -> Path:
-    stem = request.name or (request.weights.stem if request.weights else "")
+    stem = request.name or (request.weights.stem.removesuffix("-fp32") if request.weights else "")
     for_cpu = request.calibration is not None and request.calibration.target == "cpu"
     return Path(f"{stem}{'' if request.weights else '-random'}-{request.precision}{'-cpu' if for_cpu else ''}.onnx")
 
 
 def deliver(
-    request: Request, output: Path | None, *, engine: bool | None, overwrite: bool, notify: Callable[[str], None]
+    request: Request,
+    output: Path | None,
+    *,
+    engine: bool | None,
+    overwrite: bool,
+    notify: Callable[[str], None],
+    open_source: "Callable[[], Source] | None" = None,
 ) -> dict[str, Any]:
-    """Export to `output`, and return what `--json` prints. With `engine` None, a plan is built where one can be."""
+    """Export to `output`, and return what `--json` prints. With `engine` None, a plan is built where one can be.
+
+    `open_source` gives the network, where the request alone does not.
+    """
     from cdedge.backends import tensorrt
 
     output = output or default_output(request)
@@ -39,9 +52,9 @@ def deliver(
 
     with atomic_path(output) as partial:
         partial.touch()  # a folder that cannot be written is reported before the work
-        from cdedge_export.pipeline import export_model  # torch takes seconds to import: refusals come first
+        from cdedge_export.pipeline import export_model  # it takes seconds to import: refusals come first
 
-        exported = export_model(request, notify)
+        exported = export_model(request, notify, open_source() if open_source else None)
         partial.write_bytes(exported.model.SerializeToString())
         if plan:
             try:
@@ -49,17 +62,23 @@ def deliver(
             except BackendError as error:
                 raise BackendError(f"{error}; --no-engine writes the ONNX file alone") from error
 
-    warnings = []
+    warnings = list(exported.source.warnings)
     if not exported.manifest.trained:
         warnings.append("the weights are random: this model is for timing only, and its masks mean nothing")
     elif exported.details.get("tiles_with_change") == 0:
         warnings.append("no calibration tile holds change, so INT8 may miss it: add pairs in which something changed")
+    if exported.manifest.trained and not Answers.from_dict(exported.manifest.extra["answers"]).are_telling:
+        warnings.append(
+            "the model finds no change in the drawn probe, so a backend that gives an empty mask would pass"
+        )
     return {
         "model": exported.manifest.name,
         "precision": request.precision,
         "trained": exported.manifest.trained,
         "output": str(output),
         "bytes": output.stat().st_size,
+        **exported.source.report,
+        "checked_against": exported.source.judge,
         **asdict(exported.verification),
         **exported.details,
         "cpu_speedup": exported.cpu_speedup,
@@ -79,10 +98,10 @@ def describe(result: dict[str, Any]) -> str:
         lines.append(
             f"The TensorRT engine will be built on the device, on first use. Here: {result['no_engine_reason']}"
         )
-    if result["precision"] == "int8":
+    if "layers" in result:
         lines += _describe_int8(result)
     lines.append(
-        f"Agreement with PyTorch on the changed class: {result['agreement']:.2%} "
+        f"Agreement with {result['checked_against']} on the changed class: {result['agreement']:.2%} "
         f"(largest difference in probability {result['largest_error']:.1e}, {result['tiles']} tiles)"
     )
     lines.append(f"Next: {result['next']}")

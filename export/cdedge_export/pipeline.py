@@ -1,24 +1,24 @@
-"""One export from end to end: load, trace, convert, verify."""
+"""One export from end to end: load, make the graph, convert, verify."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import onnx
 
 from cdedge import __version__
+from cdedge.backends.reference import attach_answers
 from cdedge.errors import ModelError
 from cdedge.model.manifest import METADATA_KEY, Manifest
-from cdedge.model.model_file import file_digest
 from cdedge_calib.quantise import quantise
+from cdedge_calib.session import Batch
 from cdedge_calib.speed import cpu_speedup
 from cdedge_export.half import to_half
+from cdedge_export.onnx_file import brief, file_source
+from cdedge_export.pair_loop import with_loop, without_loop
 from cdedge_export.probes import probe_batches
-from cdedge_export.random_weights import random_network
 from cdedge_export.request import RECORD_KEY, Request
-from cdedge_export.trace import trace
-from cdedge_export.verify import Verification, reference, verify
-from cdedge_models.weights_file import load_weights
+from cdedge_export.source import Notify, Source
+from cdedge_export.verify import Reference, Verification, verify
 
 _INT8_CHECK_TILES = 8
 
@@ -30,35 +30,38 @@ class Exported:
     verification: Verification
     details: dict[str, Any]  # what only this precision has to report
     cpu_speedup: float | None  # of INT8 over FP32 on this machine
+    source: Source
 
 
-def export_model(request: Request, notify: Callable[[str], None]) -> Exported:
+def export_model(request: Request, notify: Notify, source: Source | None = None) -> Exported:
     """A verified graph with its manifest inside, or ModelError. It writes no model file."""
-    source = request.source
-    if request.weights:
-        network, manifest = load_weights(request.weights, request.name)
-        if file_digest(request.weights) != source["weights"]:
-            raise ModelError(f"{request.weights} was replaced while it was read, as training does: try again")
-    else:
-        network, manifest = random_network(str(request.name))
-    manifest = replace(manifest, precision=request.precision)
+    source = source or _open(request)
+    manifest = replace(source.manifest, precision=request.precision)
+
+    def reference(batch: Batch, *, judge_mask: bool = True) -> Reference:
+        try:
+            return Reference(batch, source.answer(batch), judge_mask)
+        except Exception as error:  # the runtimes' errors share no base class
+            raise ModelError(
+                f"{source.judge} fails on {' x '.join(map(str, batch[0].shape))} pixels ({brief(error)}), "
+                "which its manifest allows: see docs/model-format.md"
+            ) from error
+
     *scenes, extremes = probe_batches(manifest)
-    references = [reference(network, extremes, judge_mask=False)]
+    references = [reference(extremes, judge_mask=False)]
     if not request.calibration:
-        references += [reference(network, batch) for batch in scenes]
+        references += map(reference, scenes)
 
     notify(f"Exporting {manifest.name} to ONNX")
-    model = trace(network, manifest)
+    whole = source.graph()
+    single = without_loop(whole)
+    model = single or whole
     details: dict[str, Any] = {}
     speedup = None
-    if request.precision == "fp16":
-        notify("Converting to FP16")
-        model, kept = to_half(model, [scenes[0], extremes])
-        details = {"float_nodes": len(kept)}
-    elif request.calibration:
+    if request.calibration:
         quantised = quantise(model, manifest, request.calibration, notify)
         # INT8's ranges suit the user's imagery and not a synthetic scene, so its masks are judged on the former.
-        references += [reference(network, tile.batch) for tile in quantised.tiles[:_INT8_CHECK_TILES]]
+        references += [reference(tile.batch) for tile in quantised.tiles[:_INT8_CHECK_TILES]]
         speedup = cpu_speedup(model, quantised.model, quantised.tiles[0].batch)
         model = quantised.model
         details = {
@@ -69,11 +72,28 @@ def export_model(request: Request, notify: Callable[[str], None]) -> Exported:
             "float_layers": quantised.float_layers,
             "points_lost": quantised.points_lost,
         }
+    elif request.precision != source.manifest.precision:
+        notify("Converting to FP16")
+        model, kept = to_half(model, [scenes[0], extremes])
+        details = {"float_nodes": len(kept)}
+    elif request.precision == "int8":  # a file that is only checked again
+        details = {"int8_for": "cpu" if source.manifest.is_cpu_int8 else "tensorrt"}
+    if single:
+        model = with_loop(model)
 
-    notify("Checking against PyTorch")
-    verification = verify(model, manifest, references)
-    record = {"cdedge": __version__, "source": source, **asdict(verification), **details}
+    notify(f"Checking against {source.judge}")
+    verification = verify(model, manifest, references, source.judge)
+    record = {"cdedge": __version__, "source": request.source, **asdict(verification), **details}
     manifest = replace(manifest, extra={**manifest.extra, RECORD_KEY: record})
+    manifest = attach_answers(model.SerializeToString(), manifest)
     model.producer_name, model.producer_version = "cdedge", __version__
     onnx.helper.set_model_props(model, {METADATA_KEY: manifest.to_json()})
-    return Exported(model, manifest, verification, details, speedup)
+    return Exported(model, manifest, verification, details, speedup, source)
+
+
+def _open(request: Request) -> Source:
+    if request.weights and request.is_onnx:
+        return file_source(request.weights)
+    from cdedge_export.networks import network_source  # only this needs torch
+
+    return network_source(request)

@@ -1,5 +1,7 @@
 """The made-up tiles on which every export is checked."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from cdedge.datasets.sample import make_scene
@@ -16,9 +18,14 @@ def probe_side(manifest: Manifest) -> int:
     return manifest.tile_size or round_up(128 if (manifest.gmacs or 0) > _HEAVY_GMACS else 256, manifest.size_multiple)
 
 
+@lru_cache(maxsize=2)
+def _scene(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return make_scene(size=size, seed=0)
+
+
 def scene_tiles(side: int, count: int) -> Batch:
     """The `count` tiles of a synthetic suburb that hold the most change."""
-    pre, post, truth = make_scene(size=round_up(max(_SCENE_SIDE, 2 * side), side), seed=0)
+    pre, post, truth = _scene(round_up(max(_SCENE_SIDE, 2 * side), side))
     boxes = sorted(cut(truth.shape, side), key=lambda box: -np.count_nonzero(truth[box.slices()]))[:count]
     return np.stack([pre[box.slices()] for box in boxes]), np.stack([post[box.slices()] for box in boxes])
 

@@ -1,32 +1,51 @@
 """What an export is asked to make, checked before any work. Needs no torch."""
 
 import hashlib
+import shlex
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from cdedge.errors import ModelError
+from cdedge.errors import ModelError, OptionError
+from cdedge.model.manifest import METADATA_KEY
 from cdedge.model.model_file import file_digest, open_model_file
+from cdedge.model.onnx_header import read_header
 from cdedge.system.files import check_output
 from cdedge_calib.settings import Calibration
 
-EXTRA_MODULES = ("torch", "onnx", "onnxscript", "safetensors", "polygraphy")
+ONNX_MODULES = ("onnx", "onnxscript", "polygraphy")
+EXTRA_MODULES = ("torch", *ONNX_MODULES, "safetensors")
 RECORD_KEY = "export"  # in the manifest
+_CALIBRATION_FLAGS = {
+    "data": "--calib",
+    "tiles": "--calib-tiles",
+    "method": "--calib-method",
+    "cache": "--calib-cache",
+    "budget": "--budget",
+    "target": "--int8-for",
+}
 
 
 @dataclass(frozen=True)
 class Request:
     name: str | None  # the network; None takes it from the weights
-    weights: Path | None  # None for random weights
+    weights: Path | None  # or an ONNX file; None for random weights
     precision: str = "fp32"
     calibration: Calibration | None = None  # for INT8, and only then
+    is_import: bool = False  # of another toolbox's file or module, which `source` does not describe in full
+
+    @property
+    def is_onnx(self) -> bool:
+        return self.weights is not None and self.weights.suffix.lower() == ".onnx"
 
     @cached_property
     def source(self) -> dict[str, Any]:
         """All that decides the exported file. It is recorded in the manifest, and names no path."""
+        unsaved = "a module" if self.is_import else f"random {self.name}"
         source: dict[str, Any] = {
-            "weights": file_digest(self.weights) if self.weights else f"random {self.name}",
+            "weights": file_digest(self.weights) if self.weights else unsaved,
             "precision": self.precision,
         }
         if self.calibration:
@@ -43,7 +62,9 @@ class Request:
     def check_output(self, path: Path, *, overwrite: bool) -> None:
         """An earlier result of this very request may be replaced without leave: nothing is lost by it."""
         inputs = [self.weights, *((self.calibration.data, self.calibration.cache) if self.calibration else ())]
-        check_output(path, overwrite=overwrite or self._made(path), inputs=filter(None, inputs))
+        check_output(
+            path, overwrite=overwrite or (not self.is_import and self._made(path)), inputs=filter(None, inputs)
+        )
 
     def _made(self, path: Path) -> bool:
         try:
@@ -51,3 +72,36 @@ class Request:
         except ModelError:
             return False
         return isinstance(record, dict) and record.get("source") == self.source
+
+
+def precision_settings(
+    fp16: bool, int8: bool, calibration: dict[str, Any], engine: bool | None, output: Path | None
+) -> tuple[str, Calibration | None]:
+    """Refuses options that conflict. `calibration` has the fields of `Calibration`, with None where none is given."""
+    given = {key: value for key, value in calibration.items() if value is not None}
+    if fp16 and int8:
+        raise OptionError("--fp16 and --int8 conflict: give one")
+    if given and not int8:
+        raise OptionError(f"{_CALIBRATION_FLAGS[next(iter(given))]} is for INT8: add --int8, or leave it out")
+    if int8 and "data" not in given:
+        raise OptionError("--int8 needs --calib DIR, a folder of pairs like those it will run on")
+    if not given.get("budget", 0) >= 0:  # click's range lets NaN through
+        raise OptionError("--budget must be a number from 0 to 100")
+    if engine and given.get("target") == "cpu":
+        raise OptionError("--engine and --int8-for cpu conflict: TensorRT cannot build the CPU's form of INT8")
+    if output and output.suffix.lower() != ".onnx":
+        raise OptionError(f"-o must name an .onnx file, not '{output}'; a plan is written beside it")
+    return ("int8", Calibration(**given)) if int8 else ("fp16" if fp16 else "fp32", None)
+
+
+def onnx_request(path: Path, precision: str, calibration: Calibration | None) -> Request:
+    """For a file that meets the contract. One that is not FP32 keeps its precision, and is only checked and planned."""
+    with suppress(OSError, ValueError):  # opening it names these faults
+        if METADATA_KEY not in read_header(path).metadata:
+            raise ModelError(
+                f"{path} is an ONNX model with no cdedge manifest: first run `cdedge import {shlex.quote(str(path))}`"
+            )
+    held = open_model_file(path).manifest.precision
+    if held != "fp32" and (calibration or precision not in ("fp32", held)):
+        raise ModelError(f"{path} is {held} already, and a second conversion would lose more: give the FP32 file")
+    return Request(None, path, precision if held == "fp32" else held, calibration)

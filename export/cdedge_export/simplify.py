@@ -12,17 +12,27 @@ from onnx_ir.passes.common import ClearMetadataAndDocStringPass, DeduplicateHash
 from cdedge_calib.graph import add_constant, attribute, constants, consumers, replace_nodes, tensor_types
 
 
-def simplify(model: ModelProto) -> ModelProto:
-    _inline_aliases(model.graph)
-    _fold_batch_norms(model.graph)
+def simplify(model: ModelProto, *, keep_node_names: bool = False) -> ModelProto:
+    if _is_flat(model.graph):
+        _inline_aliases(model.graph)
+        _fold_batch_norms(model.graph)
     editable = onnx_ir.from_proto(model)
     onnxscript.optimizer.optimize(editable)
     DeduplicateHashedInitializersPass()(editable)  # both dates share one copy of each weight
     ClearMetadataAndDocStringPass()(editable)  # source locations name the exporting machine's folders
     model = onnx_ir.to_proto(editable)
-    _flatten_layer_norms(model)
-    _rename(model.graph)
+    if _is_flat(model.graph):
+        _flatten_layer_norms(model)
+    _name_nodes(model.graph, keep_node_names)
+    if _is_flat(model.graph):
+        _number_tensors(model.graph)
+    del model.graph.value_info[:]
     return model
+
+
+def _is_flat(graph: GraphProto) -> bool:
+    """The body of a branch or loop reads the tensors around it by name, unseen by the edits here."""
+    return not any(item.HasField("g") for node in graph.node for item in node.attribute)
 
 
 def _inline_aliases(graph: GraphProto) -> None:
@@ -41,7 +51,8 @@ def _fold_batch_norms(graph: GraphProto) -> None:
     """
     values, readers = constants(graph), consumers(graph)
     for norm in graph.node:
-        if norm.op_type != "BatchNormalization":
+        is_fixed = all(name in values for name in norm.input[1:]) and not attribute(norm, "training_mode", 0)
+        if norm.op_type != "BatchNormalization" or not is_fixed:
             continue
         scale, bias, mean, variance = (values[name].astype(np.float64) for name in norm.input[1:])
         gain = scale / np.sqrt(variance + attribute(norm, "epsilon", 1e-5))
@@ -62,7 +73,8 @@ def _fold_batch_norms(graph: GraphProto) -> None:
 def _can_absorb(node: NodeProto, values: dict[str, np.ndarray]) -> bool:
     """Padding adds zeros after the norm, which a folded shift would get wrong."""
     is_plain_conv = node.op_type == "Conv" and all(name in values for name in node.input[1:])
-    return is_plain_conv and not any(attribute(node, "pads", ()))
+    pads = any(attribute(node, "pads", ())) or attribute(node, "auto_pad", b"").startswith(b"SAME")
+    return is_plain_conv and values[node.input[1]].ndim == 4 and not pads
 
 
 def _absorb(graph: GraphProto, conv: NodeProto, gain: np.ndarray, shift: np.ndarray, values: dict) -> None:
@@ -85,7 +97,8 @@ def _flatten_layer_norms(model: ModelProto) -> None:
     graph, types, nodes = model.graph, tensor_types(model), []
     for node in graph.node:
         is_candidate = node.op_type == "LayerNormalization" and attribute(node, "axis", -1) == -1
-        sizes = [size.dim_value for size in types[node.input[0]].shape.dim[1:]] if is_candidate else []
+        shape = types[node.input[0]].shape.dim if is_candidate and node.input[0] in types else []
+        sizes = [size.dim_value for size in shape[1:]]
         if len(sizes) != 3 or not all(sizes):
             nodes.append(node)
             continue
@@ -99,18 +112,24 @@ def _flatten_layer_norms(model: ModelProto) -> None:
     replace_nodes(graph, nodes)
 
 
-def _rename(graph: GraphProto) -> None:
-    """Nodes take their module's path, which reports show. Tensors are numbered: names weigh on a small INT8 file."""
+def _name_nodes(graph: GraphProto, keep_names: bool) -> None:
+    """Nodes take their module's path, which reports show."""
+    seen: Counter[str] = Counter()
+    for node in graph.node:
+        scope = re.fullmatch(r"/network/+(.+)/[^/]+_output_\d+[.a-z]*", node.output[0])
+        path = f"{scope[1]}/{node.op_type}" if scope else node.op_type
+        if keep_names and node.name:
+            path = node.name.partition("#")[0]
+        node.name = f"{path}#{seen[path]}" if seen[path] else path
+        seen[path] += 1
+
+
+def _number_tensors(graph: GraphProto) -> None:
+    """Long names weigh on a small INT8 file."""
     names = {"": "", **{port.name: port.name for port in (*graph.input, *graph.output)}}
     for index, tensor in enumerate(graph.initializer):
         names[tensor.name] = f"c{index}"
         tensor.name = f"c{index}"
-    seen: Counter[str] = Counter()
     for node in graph.node:
-        scope = re.fullmatch(r"/network/(.+)/[^/]+_output_\d+[.a-z]*", node.output[0])
-        path = f"{scope[1]}/{node.op_type}" if scope else node.op_type
-        node.name = f"{path}#{seen[path]}" if seen[path] else path
-        seen[path] += 1
         node.input[:] = [names[name] for name in node.input]
         node.output[:] = [names.setdefault(name, f"t{len(names)}") for name in node.output]
-    del graph.value_info[:]

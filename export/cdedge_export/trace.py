@@ -10,10 +10,9 @@ from torch import Tensor, nn
 from cdedge.errors import ModelError, one_line
 from cdedge.inference.tiling import round_up
 from cdedge.model.manifest import Manifest
+from cdedge_export.onnx_file import OPSET
 from cdedge_export.simplify import simplify
 from cdedge_models.network import ChangeNetwork
-
-OPSET = 18  # up to 1.24, ONNX Runtime's CUDA provider runs the Resize of opset 19 on the CPU
 
 
 class ContractModule(nn.Module):

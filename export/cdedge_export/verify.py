@@ -1,27 +1,29 @@
-"""Checks an exported graph against PyTorch."""
+"""Checks an exported graph against what it was made from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import onnx
-import torch
 from polygraphy.backend.onnxrt import OnnxrtRunner
 from polygraphy.logger import G_LOGGER
 
 from cdedge.datasets.metrics import Confusion
-from cdedge.errors import ModelError, one_line
+from cdedge.errors import ModelError
 from cdedge.model.manifest import Manifest
 from cdedge_calib.cut import telling_cut
 from cdedge_calib.session import Batch, open_session
 from cdedge_export.half import with_true_rounding
-from cdedge_export.trace import ContractModule
-from cdedge_models.network import ChangeNetwork
+from cdedge_export.onnx_file import brief
+from cdedge_export.pair_loop import with_loop, without_loop
+
+if TYPE_CHECKING:
+    from cdedge_models.network import ChangeNetwork
 
 
 class _Limits(NamedTuple):
-    rounding: float  # a probability this near PyTorch's agrees with it, even across the threshold
+    rounding: float  # a probability this near the original's agrees with it, even across the threshold
     agreement: float
     untrained_agreement: float  # random weights leave far more pixels near the cut
     largest_error: float
@@ -41,37 +43,43 @@ _WAY_OUT = {
 
 class Reference(NamedTuple):
     batch: Batch
-    probability: np.ndarray  # PyTorch's
+    probability: np.ndarray  # the original's
     judge_mask: bool  # False for the extreme tiles, where a mask means nothing
 
 
 @dataclass(frozen=True)
 class Verification:
-    agreement: float  # F1 of the changed class, with PyTorch's mask as the truth
+    agreement: float  # F1 of the changed class, with the original's mask as the truth
     largest_error: float  # in probability
     tiles: int
 
 
-def reference(network: ChangeNetwork, batch: Batch, *, judge_mask: bool = True) -> Reference:
+def reference(network: "ChangeNetwork", batch: Batch, *, judge_mask: bool = True) -> Reference:
     """Taken before `trace` folds the network, it checks the folding too."""
+    import torch
+
+    from cdedge_export.trace import ContractModule
+
     with torch.no_grad():
         probability = ContractModule(network).eval()(*map(torch.from_numpy, batch)).numpy()
     return Reference(batch, probability, judge_mask)
 
 
-def verify(model: onnx.ModelProto, manifest: Manifest, references: Sequence[Reference]) -> Verification:
-    """Raises ModelError unless the graph is valid, finite everywhere, and marks what PyTorch marks."""
+def verify(
+    model: onnx.ModelProto, manifest: Manifest, references: Sequence[Reference], judge: str = "PyTorch"
+) -> Verification:
+    """Raises ModelError unless the graph is valid, finite everywhere, and marks what its original, `judge`, marks."""
     limits = _LIMITS[manifest.precision]
 
     def failure(cause: str, way_out: str = _WAY_OUT[manifest.precision]) -> ModelError:
         return ModelError(f"the {manifest.precision} export of '{manifest.name}' failed its check ({cause}): {way_out}")
 
     if not all(np.isfinite(item.probability).all() for item in references):
-        raise failure("PyTorch's own output is not finite", "train the weights again")
+        raise failure(f"the output of {judge} is itself not finite", "train the weights again")
     try:
         outputs = _run(model, [item.batch for item in references], is_half=manifest.precision == "fp16")
     except Exception as error:  # ONNX's and ONNX Runtime's errors share no base class
-        raise failure(f"it does not run: {one_line(error)[:300]}") from error
+        raise failure(f"it does not run: {brief(error)}") from error
     pairs = list(zip(references, outputs, strict=True))
     for item, output in pairs:
         if output.shape != item.probability.shape:
@@ -79,8 +87,9 @@ def verify(model: onnx.ModelProto, manifest: Manifest, references: Sequence[Refe
         if not np.isfinite(output).all():
             raise failure(f"NaN or infinity on {'imagery' if item.judge_mask else 'black, white or saturated tiles'}")
     largest_error = max(float(np.abs(output - item.probability).max()) for item, output in pairs)
-    if largest_error > limits.largest_error:
-        raise failure(f"a probability is {largest_error:.2g} from PyTorch's")
+    is_mask = all(np.isin(item.probability, (0, 1)).all() for item in references)  # rounding may flip a near tie
+    if largest_error > limits.largest_error and not is_mask:
+        raise failure(f"a probability is {largest_error:.2g} from that of {judge}")
 
     expected = np.concatenate([item.probability.ravel() for item, _ in pairs if item.judge_mask])
     found = np.concatenate([output.ravel() for item, output in pairs if item.judge_mask])
@@ -89,7 +98,7 @@ def verify(model: onnx.ModelProto, manifest: Manifest, references: Sequence[Refe
     agreement, lenient = (Confusion.of(values >= cut, expected >= cut).f1 for values in (found, forgiven))
     least = limits.agreement if manifest.trained else limits.untrained_agreement
     if lenient < least:
-        raise failure(f"it agrees with PyTorch on {agreement:.1%} of the changed class, below {least:.1%}")
+        raise failure(f"it agrees with {judge} on {agreement:.1%} of the changed class, below {least:.1%}")
     return Verification(agreement, largest_error, sum(len(output) for output in outputs))
 
 
@@ -97,6 +106,8 @@ def _run(model: onnx.ModelProto, batches: Sequence[Batch], *, is_half: bool) -> 
     onnx.checker.check_model(model, full_check=True)
     session = open_session(model)
     if is_half:  # the graph as written has loaded; its numbers are taken the hard way
-        session = open_session(with_true_rounding(model), optimise=False)
+        single = without_loop(model)
+        strict = with_loop(with_true_rounding(single)) if single else with_true_rounding(model)
+        session = open_session(strict, optimise=False)
     with G_LOGGER.verbosity(G_LOGGER.CRITICAL), OnnxrtRunner(session) as runner:
         return [np.array(runner.infer({"pre": pre, "post": post})["change"]) for pre, post in batches]

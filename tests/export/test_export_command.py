@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import onnx
 import pytest
 from click.testing import CliRunner
@@ -11,6 +12,7 @@ from cdedge.cli import main
 from cdedge.errors import BackendError
 from cdedge.model.model_file import open_model_file, plan_manifest_path
 from cdedge_models.weights_file import save_weights
+from support.scenes import expected_probability, write_model
 from support.toy_network import TOY, Toy, make_pair, write_pairs
 
 
@@ -126,3 +128,30 @@ def test_a_plan_that_fails_its_check_leaves_no_file(toy_weights, monkeypatch):
     result = export("--model", toy_weights)
     assert (result.exit_code, files()) == (1, [])
     assert "--no-engine" in result.stderr
+
+
+@pytest.mark.parametrize("flags", [["--fp16"], ["--int8", "--calib", "../pairs"]], ids=["fp16", "int8"])
+def test_a_file_that_meets_the_contract_is_converted_and_gets_answers(toy_weights, flags):
+    source = write_model(Path("mine.onnx"), terms="any use")
+    write_pairs(Path("../pairs"), [make_pair(0)])
+    report = json.loads(export("--model", source, *flags, "--json").stdout)
+    output = Path(f"mine-{flags[0][2:]}.onnx")
+    manifest = open_model_file(output).manifest
+    assert (manifest.precision, manifest.terms, report["checked_against"]) == (flags[0][2:], "any use", "mine.onnx")
+    assert "answers" in manifest.extra
+    pre, post, _ = make_pair(seed=9, side=96)
+    found = cdedge.Detector(output, "onnxruntime").predict(pre, post)
+    assert 0 < np.abs(found - expected_probability(pre, post)).mean() < 0.01
+
+    assert "already" in export("--model", output, "--int8", "--calib", "../pairs").stderr
+    assert export("--model", output, "-o", "again.onnx").exit_code == 0
+    assert onnx.load("again.onnx").graph == onnx.load(output).graph
+    assert open_model_file(Path("again.onnx")).manifest.precision == manifest.precision
+
+
+def test_a_file_outside_the_contract_is_sent_to_import(toy_weights):
+    model = onnx.load(write_model(Path("theirs.onnx")))
+    del model.metadata_props[:]
+    onnx.save(model, "theirs.onnx")
+    result = export("--model", "theirs.onnx", "--fp16")
+    assert (result.exit_code, files()) == (1, ["theirs.onnx"]) and "cdedge import theirs.onnx" in result.stderr
