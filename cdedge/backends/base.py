@@ -2,8 +2,11 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from functools import wraps
+from threading import RLock
+from typing import ClassVar, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from cdedge.errors import BackendError, one_line
 from cdedge.model.model_file import ModelFile
 
 _Self = TypeVar("_Self", bound="Backend")
+_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,28 @@ def cpu_streams(threads: int) -> int:
     return min(threads, 2)
 
 
+def first_alone(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Until one call of `method` has succeeded in this process, calls take turns.
+
+    A runtime's bindings set up C++ statics on first use, and may let go of the GIL meanwhile. A second thread then
+    takes the GIL and waits for the static, while the first waits for the GIL, for good.
+    """
+    turn, has_run = RLock(), False
+
+    @wraps(method)
+    def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        nonlocal has_run
+        if not has_run:
+            with turn:
+                if not has_run:
+                    result = method(*arguments, **keywords)
+                    has_run = True
+                    return result
+        return method(*arguments, **keywords)
+
+    return guarded
+
+
 class Backend(ABC):
     """A loaded model. Constructors raise ModelError or BackendError, and never fall back to another device."""
 
@@ -43,6 +69,11 @@ class Backend(ABC):
     @abstractmethod
     def unavailable_reason(cls) -> str | None:
         """Why this backend cannot run here, with the fix; None where it can. Cheap, and never raises."""
+
+    @classmethod
+    def runtime(cls) -> str:
+        """The version and device that its answers depend on. Only for a backend that is available."""
+        return ""
 
     @abstractmethod
     def infer(self, pre: np.ndarray, post: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends.base import Backend, BackendOptions
+from cdedge.backends.base import first_alone, Backend, BackendOptions
 from cdedge.backends.nvidia_driver import DEVICE, find_gpu
-from cdedge.backends.onnxruntime import create_session
+from cdedge.backends.onnxruntime import create_session, import_onnxruntime
 from cdedge.errors import BackendError, ModelError, one_line
 from cdedge.model.model_file import ModelFile
 
@@ -53,6 +53,7 @@ class BoundSession:
 class CudaBackend(Backend):
     name = "cuda"
 
+    @first_alone
     def __init__(self, model: ModelFile, options: BackendOptions) -> None:
         super().__init__(model, options)
         if reason := self.unavailable_reason():
@@ -64,15 +65,18 @@ class CudaBackend(Backend):
     def unavailable_reason(cls) -> str | None:
         try:
             find_gpu()
-            import onnxruntime
-
-            providers = onnxruntime.get_available_providers()
+            providers = import_onnxruntime().get_available_providers()
         except BackendError as error:
             return str(error)
         except (ImportError, AttributeError) as error:  # half of it is left after one of its packages is removed
             return f"ONNX Runtime cannot be imported ({one_line(error)}): {INSTALL_GPU_BUILD}"
         return None if PROVIDER in providers else f"this ONNX Runtime is built without CUDA: {INSTALL_GPU_BUILD}"
 
+    @classmethod
+    def runtime(cls) -> str:
+        return f"{import_onnxruntime().__version__} on {find_gpu()}"
+
+    @first_alone
     def infer(self, pre: np.ndarray, post: np.ndarray) -> np.ndarray:
         with self._running:
             if self._bound is None:
@@ -89,7 +93,7 @@ class CudaBackend(Backend):
 
 def _open_on_gpu(model: ModelFile, threads: int) -> Any:
     """Where CUDA does not start, ONNX Runtime can move to the CPU with no more than a log line."""
-    import onnxruntime
+    onnxruntime = import_onnxruntime()
 
     def refusal(cause: str) -> BackendError:
         return BackendError(

@@ -1,5 +1,6 @@
 """ONNX Runtime on the CPU."""
 
+import platform
 from collections.abc import Sequence
 from importlib.util import find_spec
 from queue import SimpleQueue
@@ -7,14 +8,36 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends.base import Backend, BackendOptions, cpu_streams
-from cdedge.errors import ModelError, one_line
+from cdedge.backends.base import first_alone, Backend, BackendOptions, cpu_streams
+from cdedge.backends.packages import package_version, version_numbers
+from cdedge.backends.processor import offline_cores, processor_identity
+from cdedge.errors import BackendError, ModelError, one_line
 from cdedge.model.model_file import ModelFile
 
 _LOG_FATAL_ONLY = 4  # failures reach the user as our own errors
+_FIRST_SAFE_WITH_CORES_OFFLINE = (1, 24)
+
+
+def _installed_version() -> str | None:
+    return package_version("onnxruntime") or package_version("onnxruntime-gpu")
+
+
+def abort_reason() -> str | None:
+    """Why importing ONNX Runtime would end this process, with the fix; None where it is safe."""
+    if platform.machine() != "aarch64" or not (offline := offline_cores()):
+        return None
+    if (version := _installed_version()) is None or version_numbers(version) >= _FIRST_SAFE_WITH_CORES_OFFLINE:
+        return None
+    return (
+        f"ONNX Runtime {version} aborts on ARM while cores are offline, as {', '.join(map(str, offline))} are: "
+        "use --backend tensorrt, or choose a power mode with every core (on a Jetson, with `sudo nvpmodel -m MODE`)"
+    )
 
 
 def import_onnxruntime() -> Any:
+    """Raises BackendError where the import would abort."""
+    if reason := abort_reason():
+        raise BackendError(reason)
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
@@ -39,6 +62,7 @@ def create_session(model: ModelFile, providers: Sequence[Any], threads: int) -> 
 class OnnxRuntimeBackend(Backend):
     name = "onnxruntime"
 
+    @first_alone
     def __init__(self, model: ModelFile, options: BackendOptions) -> None:
         super().__init__(model, options)
         self.streams = cpu_streams(options.threads)
@@ -50,8 +74,13 @@ class OnnxRuntimeBackend(Backend):
 
     @classmethod
     def unavailable_reason(cls) -> str | None:
-        return None if find_spec("onnxruntime") else "ONNX Runtime is not installed: run `pip install onnxruntime`"
+        return abort_reason() if find_spec("onnxruntime") else "ONNX Runtime is not installed: run `pip install onnxruntime`"
 
+    @classmethod
+    def runtime(cls) -> str:
+        return f"{_installed_version() or import_onnxruntime().__version__} on {processor_identity()}"
+
+    @first_alone
     def infer(self, pre: np.ndarray, post: np.ndarray) -> np.ndarray:
         session = self._idle.get()
         try:

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends.base import Backend, BackendOptions, cpu_streams
+from cdedge.backends.base import first_alone, Backend, BackendOptions, cpu_streams
+from cdedge.backends.packages import package_version
+from cdedge.backends.processor import processor_identity
 from cdedge.errors import ModelError, one_line
 from cdedge.model.model_file import ModelFile
 from cdedge.system.extras import install_hint
@@ -28,27 +30,48 @@ def import_openvino() -> Any:
     return openvino
 
 
+def _compile(model: ModelFile, threads: int, streams: int) -> Any:
+    """Where weights are dequantised after compiling, two streams get wrong ones, which differ from load to load."""
+    openvino, manifest = import_openvino(), model.manifest
+    settings = {
+        "INFERENCE_PRECISION_HINT": "f32",  # some CPUs would default to bfloat16, and give other masks
+        "INFERENCE_NUM_THREADS": threads,
+        "NUM_STREAMS": str(streams),
+        "ENABLE_CPU_PINNING": False,
+    }
+    core = openvino.Core()
+    graph = core.read_model(str(model.path))
+    if manifest.precision == "int8" and not manifest.is_cpu_int8:
+        # TensorRT's form is computed in floats: its weights can saturate a CPU's integer kernels.
+        settings["LP_TRANSFORMS_MODE"] = False
+        folding = openvino.passes.Manager()
+        folding.register_pass(openvino.passes.ConstantFolding())
+        folding.run_passes(graph)
+    if side := manifest.tile_size:  # a graph with no free size compiles to faster code
+        graph.reshape({name: [1, side, side, 3] for name in ("pre", "post")})
+    compiled = core.compile_model(graph, "CPU", settings)
+    if manifest.is_cpu_int8 and streams > 1 and _converts_weights_late(compiled):
+        return core.compile_model(graph, "CPU", settings | {"NUM_STREAMS": "1"})
+    return compiled
+
+
+def _converts_weights_late(compiled: Any) -> bool:
+    def kind(node: Any) -> str:
+        return node.get_rt_info()["layerType"].astype(str)
+
+    nodes = compiled.get_runtime_model().get_ops()
+    return any(kind(node) == "Convert" and kind(node.input_value(0).get_node()) == "Const" for node in nodes)
+
+
 class OpenVinoBackend(Backend):
     name = "openvino"
 
+    @first_alone
     def __init__(self, model: ModelFile, options: BackendOptions) -> None:
         super().__init__(model, options)
         self.streams = cpu_streams(options.threads)
-        settings = {
-            "INFERENCE_PRECISION_HINT": "f32",  # some CPUs would default to bfloat16, and give other masks
-            "INFERENCE_NUM_THREADS": options.threads,
-            "NUM_STREAMS": str(self.streams),
-            "ENABLE_CPU_PINNING": False,
-        }
-        if model.manifest.precision == "int8" and not model.manifest.is_cpu_int8:
-            # OpenVINO's integer kernels give wrong answers, silently, for TensorRT's form of INT8.
-            settings["LP_TRANSFORMS_MODE"] = False
         try:
-            core = import_openvino().Core()
-            graph = core.read_model(str(model.path))
-            if side := model.manifest.tile_size:  # a graph with no free size compiles to faster code
-                graph.reshape({name: [1, side, side, 3] for name in ("pre", "post")})
-            compiled = core.compile_model(graph, "CPU", settings)
+            compiled = _compile(model, options.threads, self.streams)
         except RuntimeError as error:
             raise ModelError(f"OpenVINO cannot load {model.path} ({one_line(error)}): try another --backend") from error
         self._idle: SimpleQueue[Any] = SimpleQueue()
@@ -59,6 +82,11 @@ class OpenVinoBackend(Backend):
     def unavailable_reason(cls) -> str | None:
         return None if find_spec("openvino") else f"OpenVINO is not installed: {install_hint('openvino')}"
 
+    @classmethod
+    def runtime(cls) -> str:
+        return f"{package_version('openvino') or import_openvino().__version__} on {processor_identity()}"
+
+    @first_alone
     def infer(self, pre: np.ndarray, post: np.ndarray) -> np.ndarray:
         if self.model.manifest.tile_size and len(pre) > 1:
             return np.concatenate(list(map(self.infer, pre[:, None], post[:, None])))

@@ -88,11 +88,18 @@ class Reference:
         return find_probe(lambda probe: self.run(*probe.draw([0], side, side))[0], period)
 
     def for_shapes(self, shapes: Iterable[tuple[int, int, int]]) -> Answers:
-        """Answers for exactly these batches, given as tiles, height and width."""
+        """Answers for exactly these batches, given as tiles, height and width. Only the first size has to run."""
         counts: dict[tuple[int, int], int] = {}
         for count, height, width in shapes:
             counts[height, width] = min(max(count, counts.get((height, width), 0)), TILES)
-        return Answers(self.probe, tuple(self._sheet(count, *size) for size, count in counts.items()))
+        (size, count), *others = counts.items()
+        return self._with_others([self._sheet(count, *size)], [(count, *size) for size, count in others])
+
+    def _with_others(self, sheets: list[Sheet], shapes: list[tuple[int, int, int]]) -> Answers:
+        for shape in shapes:
+            with suppress(ModelError):  # a network may pool a small window away
+                sheets.append(self._sheet(*shape, least_contrast=contrast(sheets[0].values)))
+        return Answers(self.probe, tuple(sheets))
 
     def for_every_size(self) -> Answers:
         if size := self._manifest.tile_size:
@@ -107,10 +114,7 @@ class Reference:
             sheets = [self._sheet(TILES, *[round_up(2 * _PERIOD, multiple)] * 2)]
             if usual == tiling.window != sheets[0].height:
                 sheets.append(self._sheet(2, usual, usual))
-        if multiple < sheets[0].height:
-            with suppress(ModelError):  # a network may pool so small a window away
-                sheets.append(self._sheet(TILES, multiple, multiple, least_contrast=contrast(sheets[0].values)))
-        return Answers(self.probe, tuple(sheets))
+        return self._with_others(sheets, [(TILES, multiple, multiple)] * (multiple < sheets[0].height))
 
     def _sheet(self, count: int, height: int, width: int, cell: int = 0, least_contrast: float = 0.0) -> Sheet:
         cell = cell or min(max(_CELL, -(-max(height, width) // _MOST_CELLS)), height, width)
@@ -125,7 +129,7 @@ class Reference:
         return replace(sheet, tolerance=max(min(share * scale + _SAFETY * noise, _WIDEST * scale), floor))
 
     def _stretched(self, reach: int, usual: int) -> Sheet | None:
-        """A sheet that is shown to foretell the answers at other sizes. Global attention, for one, may allow none."""
+        """A sheet that is shown to foretell the answers at other sizes. Global attention may allow none."""
         multiple, period, reach = self._manifest.size_multiple, self.probe.period, round_up(reach, _CELL)
         side = round_up(period + 2 * reach, multiple)
         if side > _LARGEST_STRETCHED or period % multiple:

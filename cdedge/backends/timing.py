@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends import backend_class, default_batch
+from cdedge.backends.registry import backend_class, default_batch
+from cdedge.backends.examination import Shape
+from cdedge.backends.proof import prove
 from cdedge.backends.base import Backend, BackendOptions
-from cdedge.errors import BackendError, CdedgeError
+from cdedge.errors import BackendError, CdedgeError, one_line
 from cdedge.inference.tiling import Tiling
 from cdedge.model.model_file import open_model_file
 
@@ -56,12 +58,16 @@ def time_backend(backend: Backend, side: int, batch: int, seconds: float) -> Tim
     return Timing(side, batch, 1000 * statistics.mean(latencies), speed, peak_memory_mb())
 
 
-def time_in_new_process(model: Path, backend: str, **settings: Any) -> Timing:
+def time_in_new_process(model: Path, backend: str, *, timeout: float | None = None, **settings: Any) -> Timing:
     """`settings` are the keyword arguments of `_measure`."""
     request = json.dumps({"path": str(model), "backend": backend, **settings})
     # The package's own folder comes first, so that the child runs this very code whatever the working folder holds.
     start = f"import sys; sys.path[0] = {str(Path(__file__).parents[2])!r}; from {__name__} import _serve; _serve()"
-    done = subprocess.run([sys.executable, "-c", start], input=request, capture_output=True, text=True)
+    command = [sys.executable, "-c", start]
+    try:
+        done = subprocess.run(command, input=request, capture_output=True, text=True, timeout=timeout)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise BackendError(f"{backend} could not be timed: {one_line(error)}") from error
     if done.returncode:
         raise BackendError((done.stderr.strip() or f"{backend} crashed with code {done.returncode}").splitlines()[-1])
     return Timing(**json.loads(done.stdout.splitlines()[-1]))
@@ -75,13 +81,17 @@ def _measure(
     tile: int | None = None,
     batch: int | None = None,
     backend_arguments: dict[str, Any] | None = None,
+    checked: bool = False,
 ) -> Timing:
     model = open_model_file(Path(path))
     tiling = Tiling.for_model(model.manifest, tile)
     batch = batch or default_batch(backend)
     options = BackendOptions(threads, batch, tiling.window)
     with backend_class(backend)(model, options, **(backend_arguments or {})) as loaded:
-        return time_backend(loaded, tiling.window if tiling.fixed else tiling.core, batch, seconds)
+        timing = time_backend(loaded, tiling.window if tiling.fixed else tiling.core, batch, seconds)
+        if checked:  # afterwards, so that the peak memory is not the check's
+            prove(loaded, Shape(batch, timing.tile, timing.tile), lambda _: None)
+    return timing
 
 
 def _serve() -> None:

@@ -1,59 +1,39 @@
 """Which CPU backend is faster depends on the network and the processor, so `auto` times both, once."""
 
-import hashlib
-import json
-import platform
+import time
 from contextlib import suppress
-from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
 
+from cdedge.backends.processor import processor_name
+from cdedge.backends.records import Record
+from cdedge.backends.registry import backend_class
 from cdedge.backends.timing import time_in_new_process
 from cdedge.errors import CdedgeError
 from cdedge.model.model_file import ModelFile
-from cdedge.system.files import atomic_path, cache_folder
 
-FORMAT_VERSION = 1
+__all__ = ["faster_cpu_backend", "processor_name"]
+
 _DEFAULT, _RIVAL = "onnxruntime", "openvino"
 _CLEAR_WIN = 1.1  # the rival starts more slowly and takes more memory, and short timings are noisy
-
-
-def processor_name() -> str:
-    with suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text().splitlines():
-            if line.startswith("model name"):
-                return line.partition(":")[2].strip()
-    return platform.processor() or platform.machine()
-
-
-def _version(package: str) -> str | None:
-    try:
-        return version(package)
-    except PackageNotFoundError:
-        return None
+_PATIENCE, _LEAST_PATIENCE_SECONDS = 10, 120  # for the rival, as a multiple of the default's whole trial
 
 
 def faster_cpu_backend(model: ModelFile, threads: int) -> str:
     """The verdict is cached for this model, processor, thread count and pair of runtime versions."""
-    facts = (FORMAT_VERSION, model.digest(), processor_name(), threads, _version(_DEFAULT), _version(_RIVAL))
-    record = cache_folder("backends") / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}.json"
-    try:
-        speeds = json.loads(record.read_text())["mpx_per_second"]
-        return _verdict(speeds)
-    except (OSError, ValueError, KeyError, TypeError):
-        pass
-    try:
-        with atomic_path(record) as partial:
-            partial.touch()  # with nowhere to keep the verdict, every run would pay for a trial
-            speeds = {name: _speed(name, model, threads) for name in (_DEFAULT, _RIVAL)}
-            partial.write_text(json.dumps({"format_version": FORMAT_VERSION, "mpx_per_second": speeds}))
-    except CdedgeError:
+    record = Record("backends", model.digest(), threads, *(backend_class(name).runtime() for name in (_DEFAULT, _RIVAL)))
+    with suppress(KeyError, TypeError):
+        return _verdict(record.read()["mpx_per_second"])
+    if not record.write():  # with nowhere to keep the verdict, every run would pay for a trial
         return _DEFAULT
+    start = time.monotonic()
+    speeds = {_DEFAULT: _speed(_DEFAULT, model, threads, None)}
+    speeds[_RIVAL] = _speed(_RIVAL, model, threads, max(_PATIENCE * (time.monotonic() - start), _LEAST_PATIENCE_SECONDS))
+    record.write(mpx_per_second=speeds)
     return _verdict(speeds)
 
 
-def _speed(backend: str, model: ModelFile, threads: int) -> float:
+def _speed(backend: str, model: ModelFile, threads: int, timeout: float | None) -> float:
     try:
-        return time_in_new_process(model.path, backend, threads=threads, seconds=0.5).mpx_per_second
+        return time_in_new_process(model.path, backend, timeout=timeout, threads=threads, seconds=0.5).mpx_per_second
     except CdedgeError:
         return 0.0
 

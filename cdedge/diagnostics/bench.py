@@ -5,7 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cdedge.backends import BACKEND_NAMES, backend_class, choose_backend
+from cdedge.backends import BACKEND_NAMES, backend_class
+from cdedge.backends.choice import choose_backend
 from cdedge.backends.timing import time_in_new_process
 from cdedge.errors import CdedgeError, ModelError, one_line
 from cdedge.model.model_file import ModelFile, open_model_file
@@ -61,7 +62,8 @@ def bench(
             row = {"model": model.manifest.name, "precision": model.manifest.precision, "backend": backend, **arguments}
             notify(f"timing {model.path.name} on {backend}")
             try:
-                row |= asdict(time_in_new_process(model.path, backend, backend_arguments=arguments, **settings))
+                timing = time_in_new_process(model.path, backend, backend_arguments=arguments, checked=True, **settings)
+                row |= asdict(timing)
             except CdedgeError as error:
                 row["error"] = one_line(error)
             rows.append({**row, "file": str(model.path)})

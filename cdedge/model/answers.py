@@ -44,16 +44,22 @@ class Sheet:
         known = len(self.values)
         return [(first + slot + slot // known * (known > 2)) % known for slot in range(count)]
 
-    def error(self, probability: np.ndarray, tiles: list[int], period: int) -> float:
-        """The mean difference from the answers in the worst block of an N x H x W output."""
+    def pair(self, probability: np.ndarray, tiles: list[int], period: int) -> tuple[np.ndarray, np.ndarray]:
+        """The cells of an N x H x W output that have an answer, and those answers."""
         found, expected = cell_means(probability, self.cell), self.values[tiles]
-        if probability.shape[1:] != (self.height, self.width):
-            rows, columns = (self._stretch(cells, period // self.cell) for cells in found.shape[1:])
-            found, expected = found[:, : len(rows), : len(columns)], expected[:, rows][:, :, columns]
-        sums = np.abs(found - expected)
+        if probability.shape[1:] == (self.height, self.width):
+            return found, expected
+        rows, columns = (self._stretch(cells, period // self.cell) for cells in found.shape[1:])
+        return found[:, : len(rows), : len(columns)], expected[:, rows][:, :, columns]
+
+    def worst_block(self, differences: np.ndarray) -> float:
+        sums = np.abs(differences)
         for axis in (1, 2):
             sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _BLOCK), axis)
         return float(sums.max()) / math.prod(min(cells, _BLOCK) for cells in self.values.shape[1:])
+
+    def error(self, probability: np.ndarray, tiles: list[int], period: int) -> float:
+        return self.worst_block(np.subtract(*self.pair(probability, tiles, period)))
 
     def _stretch(self, cells: int, period: int) -> np.ndarray:
         """The stored cell that stands for each of an axis's. Those within reach of the far edge have none."""

@@ -2,9 +2,11 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from cdedge.errors import ModelError
+from cdedge.model.answers import ANSWERS_KEY, Answers
 from cdedge.model.manifest import METADATA_KEY, Manifest
 from cdedge.model.onnx_header import FLOAT32, UINT8, OnnxHeader, read_header
 
@@ -21,7 +23,22 @@ class ModelFile:
         """Whether this is a TensorRT plan rather than ONNX."""
         return self.path.suffix.lower() in PLAN_SUFFIXES
 
+    @cached_property
+    def answers(self) -> Answers | None:
+        """Its reference answers, if it carries any. Raises ModelError where they are damaged."""
+        if ANSWERS_KEY not in self.manifest.extra:
+            return None
+        try:
+            return Answers.from_dict(self.manifest.extra[ANSWERS_KEY])
+        except ValueError as error:
+            raise ModelError(f"{self.path} has unusable reference answers ({error}): export it again") from error
+
     def digest(self) -> str:
+        """Of the file as it was when this was first asked."""
+        return self._digest
+
+    @cached_property
+    def _digest(self) -> str:
         return file_digest(self.path)
 
 
@@ -41,6 +58,12 @@ def plan_manifest_path(plan: Path) -> Path:
 
 def open_model_file(path: Path) -> ModelFile:
     """Open an ONNX model or a TensorRT plan, or raise ModelError."""
+    model = _open(path)
+    _ = model.answers  # so that damage to them shows now
+    return model
+
+
+def _open(path: Path) -> ModelFile:
     try:
         if path.suffix.lower() in PLAN_SUFFIXES:
             sidecar = plan_manifest_path(path)

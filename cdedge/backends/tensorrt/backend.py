@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from cdedge.backends.base import Backend, BackendOptions
+from cdedge.backends.base import first_alone, Backend, BackendOptions
 from cdedge.backends.tensorrt.bindings import require_tensorrt, unavailable_reason
 from cdedge.backends.tensorrt.builder import STREAMS
 from cdedge.backends.tensorrt.plan_cache import plan_for
 from cdedge.backends.tensorrt.plan_file import Plan, Profile, Target, read_plan
-from cdedge.backends.tensorrt.plugin_library import load_library
+from cdedge.backends.tensorrt.plugin_library import find_library, load_library
 from cdedge.backends.tensorrt.runner import PlanRunner
 from cdedge.errors import OptionError
-from cdedge.model.model_file import ModelFile
+from cdedge.model.model_file import ModelFile, file_digest
 
 
 class TensorRTBackend(Backend):
@@ -33,6 +33,12 @@ class TensorRTBackend(Backend):
     def unavailable_reason(cls) -> str | None:
         return unavailable_reason()
 
+    @classmethod
+    def runtime(cls) -> str:
+        library = find_library()
+        return f"{Target.here()} with {library and file_digest(library)}"
+
+    @first_alone
     def infer(self, pre: np.ndarray, post: np.ndarray) -> np.ndarray:
         return self._runner.infer(pre, post)
 

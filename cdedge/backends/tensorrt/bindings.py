@@ -8,15 +8,11 @@ from types import ModuleType
 from typing import Any
 
 from cdedge.backends.nvidia_driver import find_gpu
+from cdedge.backends.packages import version_numbers
 from cdedge.errors import BackendError, one_line
 from cdedge.system.extras import install_hint
 
 OLDEST_TENSORRT = (10, 3)
-
-
-def version_numbers(version: str) -> tuple[int, ...]:
-    """Major, minor and patch. JetPack's packages leave out the build number that pip's have."""
-    return tuple(int(number) for number in re.findall(r"\d+", version)[:3])
 
 
 def import_tensorrt() -> ModuleType:

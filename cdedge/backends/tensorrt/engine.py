@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cdedge.backends import default_batch
+from cdedge.backends.registry import default_batch
 from cdedge.backends.tensorrt.bindings import require_tensorrt
 from cdedge.backends.tensorrt.builder import STREAMS, PlanBuilder
 from cdedge.backends.tensorrt.plan_file import FORMAT_VERSION, EngineRecord, Plan, Profile, Target, write_plan
@@ -86,7 +86,7 @@ def make_plan(model: ModelFile, profile: Profile, plugin: bool | None, progress:
     fastest = min(seconds, key=seconds.__getitem__)
     data, agreement = built[fastest]
     if agreement is None and model.manifest.trained:
-        message = "the model finds no change in the sample scenes, so only the engine's probabilities were checked"
+        message = "the model finds no change in its probe, so only the engine's probabilities were checked"
         warnings.warn(message, CdedgeWarning, stacklevel=2)
     digests = hashlib.sha256(portable).hexdigest(), hashlib.sha256(data).hexdigest()
     return Plan(data, model.manifest, EngineRecord(target, profile, fastest == "plugin", *digests, agreement, seconds))

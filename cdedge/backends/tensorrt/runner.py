@@ -66,7 +66,10 @@ class _Lane:
 
 
 class PlanRunner:
-    """Thread-safe. A plan that uses the plugin needs its library loaded first."""
+    """Thread-safe. Calls that follow one another take the lanes in turn.
+
+    A plan that uses the plugin needs its library loaded first.
+    """
 
     def __init__(self, trt: ModuleType, plan: bytes, profile: Profile, streams: int) -> None:
         self._profile = profile

@@ -1,89 +1,63 @@
-"""Checks a built engine against the ONNX graph on the CPU: a graph that is sound there can still overflow on a GPU."""
+"""Checks a built engine before it is kept: a graph that is sound on a CPU can still overflow on a GPU."""
 
-from collections.abc import Callable
+import warnings
 
 import numpy as np
 
+from cdedge.backends.examination import Examination, Infer, Shape, WrongAnswerError
+from cdedge.backends.reference import Reference
+from cdedge.backends.tensorrt.builder import STREAMS
 from cdedge.backends.tensorrt.plan_file import Profile
-from cdedge.datasets.sample import make_scene
-from cdedge.errors import BackendError, ModelError, one_line
+from cdedge.errors import CdedgeWarning, ModelError
 from cdedge.model.model_file import ModelFile
 
-Infer = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-# Precision -> the lowest F1 between the two masks, and the largest mean difference in probability.
-LIMITS = {"fp32": (0.99, 0.005), "fp16": (0.98, 0.01), "int8": (0.95, 0.02)}
-_SCENE_SIDE = 512
-_FEWEST_CHANGED = 500  # pixels; below this, a few at the threshold would decide the score
+_EXTREME_SIDE = 512
 
 
 class Verifier:
-    """Runs the reference once, for any number of engines."""
+    """Serves any number of engines. ONNX Runtime is loaded only for a shape that the model holds no answers for."""
 
     def __init__(self, model: ModelFile, profile: Profile) -> None:
         self._model, self._profile = model, profile
-        multiple = model.manifest.size_multiple
-        side = min(max(_SCENE_SIDE // multiple * multiple, profile.min_side), profile.max_side)
-        scenes = [make_scene(size=max(side, _SCENE_SIDE), seed=seed) for seed in range(2)]
-        self._pre, self._post = (np.stack([scene[date][:side, :side] for scene in scenes]) for date in range(2))
-        self._expected = run_on_cpu(model, self._pre, self._post)
+        largest = Shape(profile.max_batch, profile.max_side, profile.max_side)
+        self._examination = Examination.up_to(model, largest)
+        if gap := self._examination.gap:
+            message = f"no engine for {model.path} can be checked at {largest} pixels: {gap}"
+            if not self._examination.cases:
+                raise ModelError(message)
+            warnings.warn(message, CdedgeWarning, stacklevel=2)
 
     def check(self, infer: Infer) -> float | None:
-        """Agreement on the changed class, or None where there is too little of it. Raises BackendError."""
-        found = infer(self._pre, self._post)
-        self._require_finite(found, "a sample scene")
-        for name, (pre, post) in self._extremes().items():
-            self._require_finite(infer(pre, post), name)
+        """Agreement on the changed class, or None where there is none of it. Raises BackendError.
 
-        manifest = self._model.manifest
-        lowest_agreement, largest_difference = LIMITS[manifest.precision]
-        wanted, got = self._expected > manifest.threshold, found > manifest.threshold
-        agreement = None
-        if manifest.trained and (total := wanted.sum() + got.sum()) >= _FEWEST_CHANGED:
-            agreement = float(2 * (wanted & got).sum() / total)
-            if agreement < lowest_agreement:
-                raise self._refusal(f"agrees on {agreement:.1%} of the change, below {lowest_agreement:.0%}")
-        if not (difference := np.abs(found - self._expected).mean()) <= largest_difference:
-            raise self._refusal(f"differs in probability by {difference:.3f} on average, over {largest_difference}")
+        `infer` must take the plan's optimisation profiles in turn, as PlanRunner does.
+        """
+        try:
+            agreement = self._examination.run(infer, STREAMS, self._model.manifest.threshold)
+            for name, pair in self._extremes().items():
+                if not all(np.isfinite(infer(*pair)).all() for _ in range(STREAMS)):
+                    raise WrongAnswerError(f"gives NaN or infinity on {name}")
+        except WrongAnswerError as error:
+            raise WrongAnswerError(
+                f"the engine for '{self._model.manifest.name}' {error}, so it was not kept: "
+                "export at a higher precision, or use another --backend"
+            ) from None
         return agreement
 
     def _extremes(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """The inputs likeliest to overflow, and both ends of the plan's range of shapes."""
-        black, white = np.zeros_like(self._pre[:1]), np.full_like(self._pre[:1], 255)
-        saturated = np.where(self._pre[:1] > self._pre.mean(), white, black)
+        """The inputs likeliest to overflow."""
         low, high = self._profile.min_side, self._profile.max_side
-        largest = np.resize(self._pre, (self._profile.max_batch, high, high, 3))
+        side = min(max(_EXTREME_SIDE // low, 1) * low, high)
+        drawn = self._examination.cases[0].answers.probe.draw([0], side, side)[1]
+        black, white = np.zeros_like(drawn), np.full_like(drawn, 255)
+        saturated = np.where(drawn > np.median(drawn, (1, 2), keepdims=True), white, black)
         return {
             "black tiles": (black, black),
             "white tiles": (white, white),
             "a black and a white tile": (black, white),
             "saturated tiles": (saturated, ~saturated),
-            "the smallest window": (self._pre[:1, :low, :low], self._post[:1, :low, :low]),
-            "the largest batch": (largest, ~largest),
         }
-
-    def _require_finite(self, probability: np.ndarray, case: str) -> None:
-        if not np.isfinite(probability).all():
-            raise self._refusal(f"gives NaN or infinity on {case}")
-
-    def _refusal(self, fault: str) -> BackendError:
-        return BackendError(
-            f"the engine for '{self._model.manifest.name}' {fault}, so it was not kept: "
-            "export at a higher precision, or use another --backend"
-        )
 
 
 def run_on_cpu(model: ModelFile, pre: np.ndarray, post: np.ndarray) -> np.ndarray:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level = 4
-    # The graph as written: fused INT8 kernels round differently, and saturate on some CPUs.
-    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    options.enable_cpu_mem_arena = False  # a Jetson's builder needs this memory next
-    try:
-        session = onnxruntime.InferenceSession(model.path, options, providers=["CPUExecutionProvider"])
-        feeds = ({"pre": first[None], "post": second[None]} for first, second in zip(pre, post, strict=True))
-        return np.concatenate([session.run(["change"], feed)[0] for feed in feeds])
-    except Exception as error:  # ONNX Runtime's errors share no base class
-        raise ModelError(f"ONNX Runtime cannot run {model.path} ({one_line(error)}): export it again") from error
+    return Reference(model.path, model.manifest).run(pre, post)

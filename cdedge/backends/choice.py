@@ -1,0 +1,76 @@
+"""Opens the backend that is asked for, or for `auto` the best one that proves itself on the model."""
+
+import warnings
+from collections.abc import Callable, Iterator
+
+from cdedge.backends.base import Backend, BackendOptions
+from cdedge.backends.proof import known_fault, load_proven
+from cdedge.backends.registry import GPU_BACKENDS, backend_class, default_batch
+from cdedge.backends.trial import faster_cpu_backend
+from cdedge.errors import BackendError, CdedgeWarning, ModelError, OptionError
+from cdedge.model.model_file import ModelFile
+
+_CPU_BACKENDS = ("onnxruntime", "openvino")
+
+
+def python_warning(message: str) -> None:
+    warnings.warn(message, CdedgeWarning, stacklevel=2)
+
+
+def open_backend(
+    name: str,
+    model: ModelFile,
+    *,
+    threads: int,
+    max_side: int,
+    batch: int | None = None,
+    warn: Callable[[str], None] = python_warning,
+) -> Backend:
+    """A backend that has given the model's reference answers. One that is asked for by name is never replaced."""
+    faults: dict[str, BackendError | ModelError] = {}
+    news = []
+    for candidate in _candidates(name, model, threads):
+        kind, options = backend_class(candidate), BackendOptions(threads, batch or default_batch(candidate), max_side)
+        if name == "auto" and (fault := known_fault(kind, model, options)):
+            faults[candidate] = fault
+            news += [candidate] * (candidate in GPU_BACKENDS)  # losing a GPU is worth saying on every run
+            continue
+        try:
+            backend = load_proven(kind, model, options, warn)
+        except (BackendError, ModelError) as error:
+            faults[candidate] = error
+            news.append(candidate)
+            continue
+        for passed_over in news:
+            warn(f"{candidate} runs in place of {passed_over}, since {faults[passed_over]}")
+        return backend
+    raise faults.get("onnxruntime") or next(iter(faults.values()))
+
+
+def choose_backend(name: str, model: ModelFile, threads: int) -> str:
+    """The backend that `open_backend` would try first."""
+    return next(_candidates(name, model, threads))
+
+
+def _candidates(name: str, model: ModelFile, threads: int) -> Iterator[str]:
+    """At least one backend that can run here, the best first; or an error."""
+    if model.is_plan:
+        if name not in ("auto", "tensorrt"):
+            raise OptionError(f"{model.path} is a TensorRT plan, which {name} cannot run: give the ONNX file")
+        name = "tensorrt"
+    if name != "auto":
+        if reason := backend_class(name).unavailable_reason():
+            raise BackendError(f"the {name} backend is unavailable: {reason}")
+        yield name
+        return
+    has_gpu = False
+    for gpu in () if model.manifest.is_cpu_int8 else GPU_BACKENDS:
+        if backend_class(gpu).unavailable_reason() is None:
+            has_gpu = True
+            yield gpu
+    cpus = [cpu for cpu in _CPU_BACKENDS if backend_class(cpu).unavailable_reason() is None]
+    if len(cpus) > 1:
+        cpus.sort(key=faster_cpu_backend(model, threads).__ne__)
+    yield from cpus
+    if not cpus and not has_gpu:
+        yield from _candidates("onnxruntime", model, threads)
