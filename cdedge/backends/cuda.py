@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends.base import first_alone, Backend, BackendOptions
+from cdedge.backends.base import Backend, BackendOptions, first_alone
 from cdedge.backends.nvidia_driver import DEVICE, find_gpu
 from cdedge.backends.onnxruntime import create_session, import_onnxruntime
 from cdedge.errors import BackendError, ModelError, one_line

@@ -1,6 +1,6 @@
 """Which batches a backend is tried on, and whether its output for them is the model's reference answer."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,7 +41,7 @@ class Case:
         tiles = sheet.tiles(batch, first_tile)
         pre, post = probe.draw(tiles, height, width)
         output = infer(pre, post)
-        if fault := output_fault(output, pre.shape):
+        if fault := output_fault(output, pre.shape, bounded=False):
             raise WrongAnswerError(f"{fault}, on a batch of {self.shape} pixels")
         found, expected = sheet.pair(output, tiles, probe.period)
         if (error := sheet.worst_block(found - expected)) > (limit := sheet.limit(height, width)):
@@ -75,7 +75,7 @@ class Examination:
         cases += [Case(shape, fresh) for shape in reversed(missing) if fresh.sheet_for(*shape[1:])]
         return cls(cases, None)
 
-    def run(self, infer: Infer, lanes: int, threshold: float) -> float | None:
+    def run(self, infer: Infer, lanes: int, threshold: float = 0.5) -> float | None:
         """F1 of the changed cells, or None where there are none. Raises WrongAnswerError.
 
         Each case runs `lanes` times in a row, on other tiles each time, for a backend whose lanes take turns.
@@ -85,8 +85,8 @@ class Examination:
             for lane in range(lanes):
                 found, expected = case.compare(infer, index + lane)
                 # Stored answers are rounded, which must not move a cell across the threshold.
-                got, wanted = np.where(np.abs(found - expected) < 1 / 255, expected, found), expected
-                got, wanted = got >= threshold, wanted >= threshold
+                found = np.where(np.abs(found - expected) < 1 / 255, expected, found)
+                got, wanted = found >= threshold, expected >= threshold
                 common, total = common + np.count_nonzero(got & wanted), total + int(got.sum() + wanted.sum())
         return 2 * common / total if total else None
 
@@ -103,7 +103,7 @@ def _shapes(model: ModelFile, largest: Shape) -> list[Shape]:
     """The smallest window, each that has a sheet, an oblong one in a part batch, and last the largest."""
     batch, height, width = largest
     multiple = model.manifest.tile_size or model.manifest.size_multiple
-    sizes: Iterable[tuple[int, int]] = [(s.height, s.width) for s in model.answers.sheets] if model.answers else []
+    sizes = [(sheet.height, sheet.width) for sheet in model.answers.sheets] if model.answers else []
     oblong = min(_OBLONG_HEIGHT + multiple, height - multiple, width - multiple) // multiple * multiple
     shapes = [
         Shape(1, multiple, multiple),
@@ -111,9 +111,6 @@ def _shapes(model: ModelFile, largest: Shape) -> list[Shape]:
         *(Shape(1, *size) for size in sorted(sizes)),
         Shape(max(batch - 1, 1), oblong, width),
     ]
-    fitting = (
-        shape
-        for shape in shapes
-        if 0 < shape.height <= height and shape.width <= width and not (shape.height % multiple or shape.width % multiple)
-    )
+    allowed = [shape for shape in shapes if not (shape.height % multiple or shape.width % multiple)]
+    fitting = [shape for shape in allowed if 0 < shape.height <= height and shape.width <= width]
     return [*(shape for shape in dict.fromkeys(fitting) if shape != largest), largest]

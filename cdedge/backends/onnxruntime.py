@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends.base import first_alone, Backend, BackendOptions, cpu_streams
+from cdedge.backends.base import Backend, BackendOptions, cpu_streams, first_alone
 from cdedge.backends.packages import package_version, version_numbers
 from cdedge.backends.processor import offline_cores, processor_identity
 from cdedge.errors import BackendError, ModelError, one_line
@@ -74,7 +74,9 @@ class OnnxRuntimeBackend(Backend):
 
     @classmethod
     def unavailable_reason(cls) -> str | None:
-        return abort_reason() if find_spec("onnxruntime") else "ONNX Runtime is not installed: run `pip install onnxruntime`"
+        if not find_spec("onnxruntime"):
+            return "ONNX Runtime is not installed: run `pip install onnxruntime`"
+        return abort_reason()
 
     @classmethod
     def runtime(cls) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends.base import first_alone, Backend, BackendOptions, cpu_streams
+from cdedge.backends.base import Backend, BackendOptions, cpu_streams, first_alone
 from cdedge.backends.packages import package_version
 from cdedge.backends.processor import processor_identity
 from cdedge.errors import ModelError, one_line

@@ -45,12 +45,13 @@ def prove(backend: Backend, largest: Shape, warn: Warn) -> None:
         examination = Examination(list(filter(None, [smallest_case(model, largest)])), None)
     else:
         examination = Examination.up_to(model, largest)
-        gap = examination.gap if backend.name not in ("onnxruntime", "tensorrt") else None  # see above; plans too
+        if backend.name not in ("onnxruntime", "tensorrt"):  # a plan was checked as it was built
+            gap = examination.gap
     if gap and not examination.cases and model.manifest.precision == "int8":
-        raise BackendError(f"{backend.name} may not run an INT8 model unchecked, but of {model.path.name}, {gap}")
+        raise BackendError(f"{backend.name} will not run the INT8 model {model.path.name} unchecked: {gap}")
     with _recording_faults(verdict):
         try:
-            examination.run(backend.infer, backend.streams if backend.name in GPU_BACKENDS else 1, 0.5)
+            examination.run(backend.infer, backend.streams if backend.name in GPU_BACKENDS else 1)
         except WrongAnswerError as error:
             raise WrongAnswerError(f"{backend.name} {error} with {model.path}: {_way_out(backend.name)}") from None
     if gap:
@@ -65,7 +66,7 @@ def _way_out(name: str) -> str:
 
 
 def _shape_at_load(kind: type[Backend], model: ModelFile, options: BackendOptions) -> Shape:
-    """A window that would take minutes or gigabytes is left until a scene calls for it, unless a plan is made for it."""
+    """On all but a plan, a window that would take minutes or gigabytes is left until a scene calls for it."""
     side = options.max_side if kind.name == "tensorrt" else min(options.max_side, largest_cheap_side(model.manifest))
     return Shape(options.max_batch, side, side)
 

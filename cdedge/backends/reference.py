@@ -34,7 +34,7 @@ def attach_answers(graph: bytes | Path, manifest: Manifest) -> Manifest:
     """`manifest` with the answers of this ONNX graph in place of any others. Random weights get none."""
     extra = {key: value for key, value in manifest.extra.items() if key != ANSWERS_KEY}
     if manifest.trained:
-        extra[ANSWERS_KEY] = Reference(graph, manifest).for_every_size().to_dict()
+        extra[ANSWERS_KEY] = Reference(graph, manifest, bounded=True).for_every_size().to_dict()
     return replace(manifest, extra=extra)
 
 
@@ -47,10 +47,12 @@ def largest_cheap_side(manifest: Manifest) -> int:
 
 
 class Reference:
-    """Raises ModelError where the graph does not run, or gives no probabilities."""
+    """Raises ModelError where the graph does not run, or its output has a fault."""
 
-    def __init__(self, graph: bytes | Path, manifest: Manifest, probe: Probe | None = None) -> None:
-        self._graph, self._manifest, self._given_probe = graph, manifest, probe
+    def __init__(
+        self, graph: bytes | Path, manifest: Manifest, probe: Probe | None = None, *, bounded: bool = False
+    ) -> None:
+        self._graph, self._manifest, self._given_probe, self._bounded = graph, manifest, probe, bounded
         self._name = str(graph) if isinstance(graph, Path) else f"model '{manifest.name}'"
         self._sessions: dict[bool, Any] = {}
 
@@ -64,7 +66,7 @@ class Reference:
             found = np.concatenate([self._sessions[optimised].run(["change"], feed)[0] for feed in feeds])
         except Exception as error:  # ONNX Runtime's errors share no base class
             raise ModelError(f"ONNX Runtime cannot run {self._name} ({one_line(error)}): export it again") from error
-        if fault := output_fault(found, pre.shape):
+        if fault := output_fault(found, pre.shape, bounded=self._bounded):
             raise ModelError(f"{self._name} {fault}: see docs/model-format.md")
         return found
 
@@ -145,11 +147,11 @@ class Reference:
         return replace(sheet, stretched_tolerance=min(sheet.tolerance + _SAFETY * drift, widest))
 
 
-def output_fault(probability: np.ndarray, input_shape: tuple[int, ...]) -> str | None:
-    """Why this is no output that the model contract allows."""
+def output_fault(probability: np.ndarray, input_shape: tuple[int, ...], *, bounded: bool = True) -> str | None:
+    """Why this is no output that the model contract allows. Unless `bounded`, any finite values will do."""
     if probability.shape != input_shape[:3]:
         return f"gave an output of shape {probability.shape} for input {input_shape}, but must give N x H x W"
     low, high = probability.min(), probability.max()
-    if not (low >= -1e-3 and high <= 1.001):  # NaN fails this too
+    if not np.isfinite([low, high]).all() or (bounded and not -1e-3 <= low <= high <= 1.001):
         return f"gave values from {low:g} to {high:g}, which are not probabilities"
     return None

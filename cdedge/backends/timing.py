@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends.registry import backend_class, default_batch
+from cdedge.backends.base import Backend, BackendOptions
 from cdedge.backends.examination import Shape
 from cdedge.backends.proof import prove
-from cdedge.backends.base import Backend, BackendOptions
+from cdedge.backends.registry import backend_class, default_batch
 from cdedge.errors import BackendError, CdedgeError, one_line
 from cdedge.inference.tiling import Tiling
 from cdedge.model.model_file import open_model_file

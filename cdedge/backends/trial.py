@@ -19,14 +19,18 @@ _PATIENCE, _LEAST_PATIENCE_SECONDS = 10, 120  # for the rival, as a multiple of 
 
 def faster_cpu_backend(model: ModelFile, threads: int) -> str:
     """The verdict is cached for this model, processor, thread count and pair of runtime versions."""
-    record = Record("backends", model.digest(), threads, *(backend_class(name).runtime() for name in (_DEFAULT, _RIVAL)))
+    record = Record(
+        "backends", model.digest(), threads, *(backend_class(name).runtime() for name in (_DEFAULT, _RIVAL))
+    )
     with suppress(KeyError, TypeError):
         return _verdict(record.read()["mpx_per_second"])
     if not record.write():  # with nowhere to keep the verdict, every run would pay for a trial
         return _DEFAULT
     start = time.monotonic()
     speeds = {_DEFAULT: _speed(_DEFAULT, model, threads, None)}
-    speeds[_RIVAL] = _speed(_RIVAL, model, threads, max(_PATIENCE * (time.monotonic() - start), _LEAST_PATIENCE_SECONDS))
+    speeds[_RIVAL] = _speed(
+        _RIVAL, model, threads, max(_PATIENCE * (time.monotonic() - start), _LEAST_PATIENCE_SECONDS)
+    )
     record.write(mpx_per_second=speeds)
     return _verdict(speeds)
 

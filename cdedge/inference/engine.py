@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdedge.backends import backend_class, choose_backend, default_batch
-from cdedge.backends.base import BackendOptions, usable_cores
+from cdedge.backends import backend_class
+from cdedge.backends.base import usable_cores
+from cdedge.backends.choice import open_backend, python_warning
+from cdedge.backends.reference import output_fault
 from cdedge.errors import ModelError, OptionError
 from cdedge.inference.stitch import batches, infer_batch
 from cdedge.inference.tiling import Box, Tile, Tiling
@@ -61,11 +63,17 @@ class Engine:
         self.model = model
         self.tiling = Tiling.for_model(model.manifest, settings.tile)
         threads = settings.threads or usable_cores()
-        name = choose_backend(settings.backend, model, threads)
-        self._batch = settings.batch or default_batch(name)
-        self.backend = backend_class(name)(model, BackendOptions(threads, self._batch, self.tiling.window))
+        self.warnings: list[str] = []  # of backends that were passed over or went unchecked; each was given once
+        self.backend = open_backend(
+            settings.backend, model, threads=threads, max_side=self.tiling.window, batch=settings.batch, warn=self._warn
+        )
+        self._batch = self.backend.options.max_batch
         self._pool = ThreadPoolExecutor(self.backend.streams, "cdedge-infer")
         self._screener = screener and Engine(screener, EngineSettings(settings.backend, threads=threads))
+
+    def _warn(self, message: str) -> None:
+        self.warnings.append(message)
+        python_warning(message)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
@@ -75,17 +83,8 @@ class Engine:
 
     def _infer(self, pre: np.ndarray, post: np.ndarray) -> np.ndarray:
         probability = self.backend.infer(pre, post)
-        if probability.shape != pre.shape[:3]:
-            raise ModelError(
-                f"{self.model.path} gave an output of shape {probability.shape} for input {pre.shape}, "
-                "but must give N x H x W: see docs/model-format.md"
-            )
-        low, high = probability.min(), probability.max()
-        if not (low >= -1e-3 and high <= 1.001):  # NaN fails this too
-            raise ModelError(
-                f"{self.model.path} gave values from {low:g} to {high:g}, which are not probabilities: "
-                "export it again, in FP32 if this one is not"
-            )
+        if fault := output_fault(probability, pre.shape):
+            raise ModelError(f"{self.model.path} {fault}: export it again, in FP32 if this one is not")
         return probability
 
     def submit(self, tiles: Sequence[Tile], pre: np.ndarray, post: np.ndarray, held: Box) -> Pending:

@@ -49,7 +49,9 @@ class Sheet:
         found, expected = cell_means(probability, self.cell), self.values[tiles]
         if probability.shape[1:] == (self.height, self.width):
             return found, expected
-        rows, columns = (self._stretch(cells, period // self.cell) for cells in found.shape[1:])
+        rows, columns = (
+            self._stretch(probability.shape[axis], own, period) for axis, own in ((1, self.height), (2, self.width))
+        )
         return found[:, : len(rows), : len(columns)], expected[:, rows][:, :, columns]
 
     def worst_block(self, differences: np.ndarray) -> float:
@@ -61,11 +63,17 @@ class Sheet:
     def error(self, probability: np.ndarray, tiles: list[int], period: int) -> float:
         return self.worst_block(np.subtract(*self.pair(probability, tiles, period)))
 
-    def _stretch(self, cells: int, period: int) -> np.ndarray:
-        """The stored cell that stands for each of an axis's. Those within reach of the far edge have none."""
+    def _stretch(self, length: int, own_length: int, period: int) -> np.ndarray:
+        """The stored cell that stands for each of an axis's.
+
+        Those within reach of the far edge have one only if that edge cuts the pattern where the sheet's does.
+        """
         assert self.reach is not None
-        index = np.arange(cells - self.reach)
-        return np.where(index < self.reach, index, self.reach + (index - self.reach) % period)
+        index = np.arange(length // self.cell - self.reach)
+        index = np.where(index < self.reach, index, self.reach + (index - self.reach) % (period // self.cell))
+        if length < own_length or (length - own_length) % period:
+            return index
+        return np.concatenate([index, own_length // self.cell + np.arange(-self.reach, 0)])
 
     def limit(self, height: int, width: int) -> float:
         return self.tolerance if (height, width) == (self.height, self.width) else self.stretched_tolerance

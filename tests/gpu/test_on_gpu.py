@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from cdedge.backends import GPU_BACKENDS, backend_class, tensorrt
 from cdedge.backends.base import BackendOptions
 from cdedge.backends.tensorrt import plugin_library
-from cdedge.backends.tensorrt.verification import LIMITS, run_on_cpu
+from cdedge.backends.tensorrt.verification import run_on_cpu
 from cdedge.cli import main
 from cdedge.datasets.sample import make_scene
 from cdedge.model.model_file import open_model_file
@@ -19,6 +19,8 @@ from support.attention_graphs import write_toy_model
 
 pytestmark = pytest.mark.gpu
 
+# Precision -> the lowest F1 between two masks, and the largest mean difference in probability.
+LIMITS = {"fp32": (0.99, 0.005), "fp16": (0.98, 0.01), "int8": (0.95, 0.02)}
 SIDE = 256
 OPTIONS = BackendOptions(threads=1, max_batch=2, max_side=SIDE)
 each_precision = pytest.mark.parametrize("precision", list(LIMITS))
@@ -37,7 +39,6 @@ def require(backend):
 
 
 def scenes(*seeds):
-    """Other scenes than those that the builder verifies on."""
     drawn = [make_scene(size=SIDE, seed=100 + seed) for seed in seeds]
     return tuple(np.stack([scene[date] for scene in drawn]) for date in range(2))
 

@@ -1,80 +1,44 @@
-"""Choosing, verifying, storing and refusing plans.
-
-Our own PlanBuilder and PlanRunner, which have their own tests, are replaced: a "plan" here is the ONNX graph itself.
-"""
+"""Choosing, verifying, storing and refusing plans, on the stand-in of support/fake_device.py."""
 
 import json
 import subprocess
 import sys
 from dataclasses import replace
-from functools import cache
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from cdedge import Detector
 from cdedge.backends.base import BackendOptions
-from cdedge.backends.tensorrt import TensorRTBackend, backend, build_engine, engine, verification
-from cdedge.backends.tensorrt.plan_file import Profile, Target
+from cdedge.backends.tensorrt import TensorRTBackend, build_engine
+from cdedge.backends.tensorrt.plan_file import Profile
 from cdedge.cli import main
 from cdedge.errors import BackendError, CdedgeWarning, ModelError, OptionError
 from cdedge.model.manifest import Manifest
 from cdedge.model.model_file import open_model_file
-from support.attention_graphs import reference_session, write_toy_model
+from support.answers import with_answers
+from support.attention_graphs import write_toy_model
+from support.fake_device import ORIN, install_device
+from support.scenes import write_model
 
-ORIN = Target("10.3.0", "Orin", "8.7", "linux-aarch64")
 OPTIONS = BackendOptions(threads=1, max_batch=2, max_side=64)
 SMALL = {"max_batch": 2, "max_side": 64}
-cached_scene = cache(verification.make_scene)
 
 
 @pytest.fixture
 def device(monkeypatch, tmp_path):
-    state = SimpleNamespace(target=ORIN, built=[], seconds={"portable": 2.0, "plugin": 1.0}, faults={}, loads=0)
-    state.library = tmp_path / "plugin.so"
-
-    def kind(graph):
-        return "plugin" if b"CdedgeAttention" in graph else "portable"
-
-    class Builder:
-        def __init__(self, trt, graph, source):
-            self.graph = graph
-
-        def build(self, profile, timing_cache):
-            state.built.append(kind(self.graph))
-            return self.graph
-
-    class Runner:
-        def __init__(self, trt, plan, profile, streams):
-            self.kind, self.session = kind(plan), reference_session(plan)
-
-        def infer(self, pre, post):
-            (out,) = self.session.run(None, {"pre": pre, "post": post})
-            return state.faults.get(self.kind, lambda out, pre: out)(out, pre)
-
-        def close(self):
-            pass
-
-    def load_library(trt):
-        state.loads += 1
-
-    monkeypatch.setenv("CDEDGE_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setenv("CDEDGE_PLUGIN", str(state.library))
-    monkeypatch.setattr(Target, "here", lambda: state.target)
-    monkeypatch.setattr(verification, "make_scene", cached_scene)
-    monkeypatch.setattr(engine, "PlanBuilder", Builder)
-    monkeypatch.setattr(engine, "_time_full_batch", lambda runner, profile: state.seconds[runner.kind])
-    for module in (engine, backend):
-        monkeypatch.setattr(module, "require_tensorrt", lambda: None)
-        monkeypatch.setattr(module, "PlanRunner", Runner)
-        monkeypatch.setattr(module, "load_library", load_library)
-    return state
+    return install_device(monkeypatch, tmp_path)
 
 
 @pytest.fixture
 def model(tmp_path):
     return write_toy_model(tmp_path / "toy.onnx", threshold=0.25)
+
+
+@pytest.fixture
+def answered(tmp_path):
+    return with_answers(write_model(tmp_path / "answered.onnx", size_multiple=32, margin=0, default_tile=128))
 
 
 @pytest.fixture
@@ -127,11 +91,10 @@ def test_a_plan_is_plain_and_its_manifest_lies_beside_it(model, plan):
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        (lambda out, pre: np.minimum(out, 0.25), "agrees on 0.0% of the change"),
-        (lambda out, pre: out[::-1], "agrees on"),
-        (lambda out, pre: np.where(out > 0.25, 1, 0), "differs in probability"),
+        (lambda out, pre: np.minimum(out, 0.25), "wrong answers"),
+        (lambda out, pre: np.where(out > 0.25, 1, 0), "wrong answers"),
         (lambda out, pre: out * (np.nan if pre.min() == 255 else 1), "NaN or infinity on white tiles"),
-        (lambda out, pre: out * (np.nan if pre.shape[1] == 32 else 1), "NaN or infinity on the smallest window"),
+        (lambda out, pre: out * (np.nan if pre.shape[1] == 32 else 1), "not probabilities, on a batch of 1 x 32 x 32"),
     ],
 )
 def test_a_wrong_engine_is_refused_and_the_old_plan_stays(device, model, plan, fault, message):
@@ -142,6 +105,36 @@ def test_a_wrong_engine_is_refused_and_the_old_plan_stays(device, model, plan, f
     assert {path: path.read_bytes() for path in plan.parent.iterdir() if path.is_file()} == before
 
 
+@pytest.mark.parametrize("lane", [0, 1])
+@pytest.mark.parametrize("shape", [(1, 32, 32), (3, 32, 32), (2, 288, 352), (3, 352, 352)])
+def test_an_engine_that_is_wrong_at_one_shape_on_one_profile_is_refused(device, answered, shape, lane):
+    device.faults["portable"] = lambda out, pre: out * (0.8 if (out.shape, device.lane) == (shape, lane) else 1)
+    with pytest.raises(BackendError, match=" x ".join(map(str, shape))):
+        build_engine(answered, answered.with_suffix(".plan"), max_batch=3, max_side=352)
+
+
+def test_a_model_with_answers_is_built_and_run_without_onnxruntime(device, answered, model, monkeypatch):
+    monkeypatch.setattr("cdedge.backends.onnxruntime.abort_reason", lambda: "cores are offline")
+    build_engine(answered, plan := answered.with_name("given.plan"), max_side=128)
+    for path in (answered, plan):
+        Detector(path, tile=128).close()
+    with pytest.raises(ModelError, match="cores are offline"):
+        build_engine(model, plan)
+    device.target = replace(ORIN, gpu="Thor")
+    device.faults["portable"] = lambda out, pre: out[::-1]
+    with pytest.raises(BackendError, match="wrong answers"):
+        Detector(answered, "tensorrt", tile=128)
+
+
+def test_auto_builds_a_wrong_engine_only_once_and_says_so_each_time(device, answered, monkeypatch):
+    monkeypatch.setattr("cdedge.backends.choice.faster_cpu_backend", lambda *_: "onnxruntime")
+    device.faults["portable"] = lambda out, pre: out * 0
+    for _ in range(2):
+        with pytest.warns(CdedgeWarning, match="in place of tensorrt, since the engine.*wrong answers"):
+            assert Detector(answered, tile=64).backend == "onnxruntime"
+    assert len(device.built) == 1
+
+
 def test_int8_for_a_cpu_is_refused_before_any_build(device, tmp_path):
     model = write_toy_model(tmp_path / "cpu.onnx", precision="int8", extra={"export": {"int8_for": "cpu"}})
     with pytest.raises(ModelError, match="without --int8-for cpu"):
@@ -150,7 +143,7 @@ def test_int8_for_a_cpu_is_refused_before_any_build(device, tmp_path):
 
 
 def test_a_check_with_no_change_to_compare_says_so(device, tmp_path):
-    model = write_toy_model(tmp_path / "blind.onnx", threshold=1.0)
+    model = write_model(tmp_path / "blind.onnx", "Softsign", threshold=1.0)
     with pytest.warns(CdedgeWarning, match="finds no change"):
         assert build_engine(model, tmp_path / "blind.plan", max_side=32).agreement is None
 
@@ -169,9 +162,9 @@ def test_both_graphs_are_timed_and_the_faster_is_kept(device, attending, tmp_pat
 def test_a_wrong_plugin_is_left_out_unless_it_was_asked_for(device, attending, tmp_path):
     device.library.touch()
     device.faults["plugin"] = lambda out, pre: out * np.nan
-    with pytest.warns(CdedgeWarning, match="plugin was left out.*NaN"):
+    with pytest.warns(CdedgeWarning, match="plugin was left out.*nan"):
         assert not build_engine(attending, tmp_path / "a.plan").plugin
-    with pytest.raises(BackendError, match="NaN"):
+    with pytest.raises(BackendError, match="nan"):
         build_engine(attending, tmp_path / "a.plan", plugin=True)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cdedge.backends.base import first_alone, Backend, BackendOptions
+from cdedge.backends.base import Backend, BackendOptions, first_alone
 from cdedge.backends.tensorrt.bindings import require_tensorrt, unavailable_reason
 from cdedge.backends.tensorrt.builder import STREAMS
 from cdedge.backends.tensorrt.plan_cache import plan_for

@@ -1,6 +1,5 @@
 """Imports NVIDIA's Python bindings, late, and says why they cannot be used where they cannot."""
 
-import re
 from collections import deque
 from functools import cache
 from importlib import import_module

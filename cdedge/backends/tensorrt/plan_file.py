@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cdedge.backends.nvidia_driver import find_gpu
-from cdedge.backends.tensorrt.bindings import require_tensorrt
 from cdedge.backends.packages import version_numbers
+from cdedge.backends.tensorrt.bindings import require_tensorrt
 from cdedge.errors import ModelError, OptionError
 from cdedge.inference.tiling import Tiling, round_up
 from cdedge.model.manifest import Manifest
