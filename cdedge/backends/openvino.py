@@ -1,6 +1,7 @@
 """OpenVINO on the CPU."""
 
 import sys
+from importlib import import_module
 from importlib.util import find_spec
 from queue import SimpleQueue
 from typing import Any
@@ -44,8 +45,9 @@ def _compile(model: ModelFile, threads: int, streams: int) -> Any:
     if manifest.precision == "int8" and not manifest.is_cpu_int8:
         # TensorRT's form is computed in floats: its weights can saturate a CPU's integer kernels.
         settings["LP_TRANSFORMS_MODE"] = False
-        folding = openvino.passes.Manager()
-        folding.register_pass(openvino.passes.ConstantFolding())
+        passes = import_module("openvino.passes")
+        folding = passes.Manager()
+        folding.register_pass(passes.ConstantFolding())
         folding.run_passes(graph)
     if side := manifest.tile_size:  # a graph with no free size compiles to faster code
         graph.reshape({name: [1, side, side, 3] for name in ("pre", "post")})
