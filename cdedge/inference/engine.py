@@ -1,7 +1,7 @@
 """A loaded model with its tiling: the part of a Detector that turns pixels into probabilities."""
 
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from cdedge.backends.base import usable_cores
 from cdedge.backends.choice import open_backend, python_warning
 from cdedge.backends.reference import output_fault
 from cdedge.errors import ModelError, OptionError
-from cdedge.inference.stitch import batches, infer_batch
+from cdedge.inference.batching import Batcher, Pending
 from cdedge.inference.tiling import Box, Tile, Tiling
 from cdedge.model.model_file import ModelFile
 
@@ -33,27 +33,6 @@ class EngineSettings:
         for flag, value in (("--batch", self.batch), ("--threads", self.threads)):
             if value is not None and value < 1:
                 raise OptionError(f"{flag} must be 1 or more, not {value}")
-
-
-@dataclass(frozen=True)
-class Pending:
-    """A probability map that the engine's threads are still filling."""
-
-    probability: np.ndarray
-    parts: list[Future[None]]
-
-    def wait(self) -> np.ndarray:
-        try:
-            for part in self.parts:
-                part.result()
-        except BaseException:
-            self.cancel()
-            raise
-        return self.probability
-
-    def cancel(self) -> None:
-        for part in self.parts:
-            part.cancel()
 
 
 class Engine:
@@ -87,15 +66,23 @@ class Engine:
             raise ModelError(f"{self.model.path} {fault}: export it again, in FP32 if this one is not")
         return probability
 
+    @property
+    def batch(self) -> int:
+        return self.backend.options.max_batch
+
+    def batcher(self) -> Batcher:
+        return Batcher(self._pool, self._infer, self.batch)
+
+    def screen(self, tiles: Sequence[Tile], pre: np.ndarray, post: np.ndarray, held: Box) -> list[Tile]:
+        """The tiles that may hold change; with no screener, all."""
+        if not (self._screener and tiles):
+            return list(tiles)
+        hint = self._screener.submit(self._screener.tiling.tiles(held.shape), pre, post, Box(0, 0, *held.shape)).wait()
+        return [tile for tile in tiles if hint[tile.core.slices(held)].max() >= SCREEN_CUT]
+
     def submit(self, tiles: Sequence[Tile], pre: np.ndarray, post: np.ndarray, held: Box) -> Pending:
         """Start on `tiles`. The images hold the box `held`; the result is 0 outside the cores that are computed."""
-        if self._screener and tiles:
-            whole = Box(0, 0, *held.shape)
-            hint = self._screener.submit(self._screener.tiling.tiles(held.shape), pre, post, whole).wait()
-            tiles = [tile for tile in tiles if hint[tile.core.slices(held)].max() >= SCREEN_CUT]
-        probability = np.zeros(held.shape, np.float32)
-        parts = [
-            self._pool.submit(infer_batch, self._infer, batch, pre, post, held, probability)
-            for batch in batches(tiles, self._batch)
-        ]
-        return Pending(probability, parts)
+        batcher = self.batcher()
+        pending = batcher.add(self.screen(tiles, pre, post, held), pre, post, held)
+        batcher.release(pending)
+        return pending

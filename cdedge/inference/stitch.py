@@ -2,12 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cdedge.inference.tiling import Box, Tile
 
 Infer = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Piece(NamedTuple):
+    """A tile with its pixels. The images (H x W x 3) and `out` (H x W) all hold the box `held`."""
+
+    tile: Tile
+    pre: np.ndarray
+    post: np.ndarray
+    held: Box
+    out: np.ndarray
 
 
 def batches(tiles: Iterable[Tile], size: int) -> list[list[Tile]]:
@@ -29,13 +40,19 @@ def _stack(windows: list[np.ndarray]) -> np.ndarray:
     return np.ascontiguousarray(windows[0])[None] if len(windows) == 1 else np.stack(windows)
 
 
+def infer_pieces(infer: Infer, pieces: Sequence[Piece]) -> None:
+    """Run pieces whose windows have one shape as a batch, and write each one's core into its `out`."""
+    pre = _stack([_window(piece.pre, piece.held, piece.tile.window) for piece in pieces])
+    post = _stack([_window(piece.post, piece.held, piece.tile.window) for piece in pieces])
+    for (tile, _, _, held, out), probability in zip(pieces, infer(pre, post), strict=True):
+        out[tile.core.slices(held)] = probability[tile.core.slices(tile.window)]
+
+
 def infer_batch(
     infer: Infer, batch: Sequence[Tile], pre: np.ndarray, post: np.ndarray, held: Box, out: np.ndarray
 ) -> None:
-    """Write the cores of one batch into `out`. The images (H x W x 3) and `out` (H x W) all hold the box `held`."""
-    stacks = (_stack([_window(image, held, tile.window) for tile in batch]) for image in (pre, post))
-    for tile, probability in zip(batch, infer(*stacks), strict=True):
-        out[tile.core.slices(held)] = probability[tile.core.slices(tile.window)]
+    """`infer_pieces` for tiles of the same images."""
+    infer_pieces(infer, [Piece(tile, pre, post, held, out) for tile in batch])
 
 
 def infer_tiles(

@@ -3,25 +3,19 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from cdedge.datasets.metrics import NODATA
-from cdedge.inference.tiling import CORE_MULTIPLE, Box, Tiling, cut, round_up
+from cdedge.inference.tiling import CORE_MULTIPLE, Box, Tile, Tiling, cut, round_up
+from cdedge.outputs.chunk import ChunkResult
+from cdedge.outputs.chunk import thumbnail_positions as thumbnail_positions
+from cdedge.raster.mask import NODATA
 from cdedge.raster.scene import Scene
 
 _CHUNK_SIDE, _MAX_RESAMPLED_SIDE, _RESAMPLED_MULTIPLE = 1024, 2048, 256
 _IDEAL_BLOCK = 400
 _SWATH_PIXELS = 4096
-
-
-@dataclass(frozen=True)
-class ChunkResult:
-    box: Box
-    mask: np.ndarray  # uint8 H x W: 0, 1 or NODATA
-    peak: float  # the highest probability
-    probability: np.ndarray | None = None  # float32 H x W, NaN for nodata
-    thumbnails: np.ndarray | None = None  # uint8 2 x h x w x 3
 
 
 @dataclass(frozen=True)
@@ -60,6 +54,36 @@ class ChunkPlan:
         beyond = self.tiling.window if self.tiling.fixed else 2 * self.tiling.margin + self.tiling.multiple
         return self.side + math.ceil(beyond / self.scene.scale.rows.zoom)
 
+    def lines_in_use(self, chunks: int) -> int:
+        """How many lines that many successive chunks may lie in."""
+        return 1 + math.ceil((chunks - 1) / math.ceil(self.scene.grid.shape[1] / self.side))
+
+    @property
+    def tiles_a_chunk(self) -> int:
+        return len(self.tiles(Box(0, 0, self.side, self.side).intersect(self.scene.grid.box)))
+
+    def _work_region(self, box: Box) -> Box:
+        """Begun on one of the model's strides, as its tiles will be."""
+        region, multiple = self.scene.scale.work_region(box), 1 if self.tiling.fixed else self.tiling.multiple
+        return region._replace(top=region.top - region.top % multiple, left=region.left - region.left % multiple)
+
+    @cached_property
+    def _largest_region(self) -> tuple[int, int]:
+        (height, width), side = self.scene.grid.shape, self.side
+        down, across = cut((height, 1), side), cut((1, width), side)
+        return max(self._work_region(b).shape[0] for b in down), max(self._work_region(b).shape[1] for b in across)
+
+    def tiles(self, box: Box) -> list[Tile]:
+        """A chunk's tiles, on the work grid. Whole chunks get regions of one size, so that they can share batches."""
+        region, shape = self._work_region(box), self.scene.scale.work_shape
+        if not self.tiling.fixed:
+            rows, columns = (
+                largest if length == self.side else own
+                for length, own, largest in zip(box.shape, region.shape, self._largest_region, strict=True)
+            )
+            region = Box(0, 0, rows, columns).shift(region.top, region.left).intersect(Box(0, 0, *shape))
+        return self.tiling.tiles(shape, region)
+
     @property
     def count(self) -> int:
         return math.prod(-(-length // self.side) for length in self.scene.grid.shape)
@@ -80,11 +104,6 @@ class ChunkPlan:
         peak = float(probability.max() if valid is None else probability.max(where=valid, initial=0))
         if valid is not None:
             mask[~valid] = NODATA
-            probability = np.where(valid, probability, np.float32("nan"))
+            if self.keep_probability:
+                probability = np.where(valid, probability, np.float32("nan"))
         return ChunkResult(box, mask, peak, probability if self.keep_probability else None, thumbnails)
-
-
-def thumbnail_positions(start: int, stop: int, step: float) -> tuple[int, np.ndarray]:
-    """The first preview pixel that shows the output pixels `start` to `stop`, and the output pixel that each shows."""
-    first, end = (math.ceil(edge / step - 0.5) for edge in (start, stop))
-    return first, np.clip(((np.arange(first, end) + 0.5) * step).astype(np.intp), start, stop - 1)

@@ -1,7 +1,7 @@
 """An append-only record of finished chunks. A kill can tear only the last record, and its checksum shows that."""
 
-import io
 import json
+import math
 import struct
 import zlib
 from collections.abc import Iterator
@@ -10,18 +10,27 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from cdedge.datasets.metrics import NODATA
 from cdedge.errors import OutputError
 from cdedge.inference.tiling import Box
-from cdedge.job.chunks import ChunkResult
+from cdedge.model.manifest import MAX_TILE
+from cdedge.outputs.chunk import ChunkResult
+from cdedge.raster.mask import NODATA
 
-FORMAT_VERSION = 1
+# Raise it when the records change, or the pixels of a job do: a mask must not be half one release's, half another's.
+FORMAT_VERSION = 2
 _FRAME = struct.Struct("<QI")  # a record's length and CRC-32
+# A chunk's box, peak, bytes of mask, whether a probability follows, and the rows and columns of thumbnails or -1.
+_CHUNK = struct.Struct("<4qdQ?2i")
 _SEAL = b"publishing"
+_MAX_SIDE = 2 * MAX_TILE  # of a chunk
+
+
+class OutdatedJournalError(OutputError):
+    """An earlier release began the job."""
 
 
 class Journal:
-    """The first record is JSON that identifies the job; each further one is a chunk, as an .npz file, or a seal."""
+    """The first record is JSON that identifies the job; each further one is a chunk or a seal."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -46,20 +55,29 @@ class Journal:
                 yield record
         self._file.truncate(end)
 
-    def _append(self, record: bytes) -> None:
-        rest = memoryview(_FRAME.pack(len(record), zlib.crc32(record)) + record)
-        while rest:
-            rest = rest[self._file.write(rest) :]
+    def _append(self, *parts: bytes | np.ndarray) -> None:
+        record = b"".join(parts)  # type: ignore[arg-type]
+        for rest in map(memoryview, (_FRAME.pack(len(record), zlib.crc32(record)), record)):
+            while rest:
+                rest = rest[self._file.write(rest) :]
+
+    def damaged(self) -> OutputError:
+        return OutputError(f"{self._path} is damaged: leave out --resume to start anew")
 
     def identity(self) -> dict[str, Any] | None:
         """The job that wrote this journal; None for an empty one."""
         header = next(self._records(), None)
         if header is None:
             return None
-        content = json.loads(header)
-        if content["format_version"] > FORMAT_VERSION:
-            raise OutputError(f"{self._path} was written by a later cdedge: upgrade, or leave out --resume")
-        return content["job"]
+        try:
+            content = json.loads(header)
+            if content["format_version"] > FORMAT_VERSION:
+                raise OutputError(f"{self._path} was written by a later cdedge: upgrade, or leave out --resume")
+            if content["format_version"] < FORMAT_VERSION:
+                raise OutdatedJournalError("an earlier cdedge, which read imagery differently, began it")
+            return {**content["job"]}
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
+            raise self.damaged() from error
 
     def restart(self, identity: dict[str, Any]) -> None:
         self._file.truncate(0)
@@ -73,25 +91,33 @@ class Journal:
         return _SEAL in self._records()
 
     def add(self, chunk: ChunkResult) -> None:
-        arrays: dict[str, Any] = {"box": chunk.box, "peak": chunk.peak}
-        for name, value in (("changed", 1), ("nodata", NODATA)):
-            arrays[name] = np.frombuffer(zlib.compress(np.packbits(chunk.mask == value).tobytes(), 1), np.uint8)
-        for name in ("probability", "thumbnails"):
-            if getattr(chunk, name) is not None:
-                arrays[name] = getattr(chunk, name)
-        buffer = io.BytesIO()
-        np.savez(buffer, **arrays)
-        self._append(buffer.getvalue())
+        mask = zlib.compress(b"".join(np.packbits(chunk.mask == value) for value in (1, NODATA)), 1)  # type: ignore[misc]
+        thumbnail = (-1, -1) if chunk.thumbnails is None else chunk.thumbnails.shape[1:3]
+        header = _CHUNK.pack(*chunk.box, chunk.peak, len(mask), chunk.probability is not None, *thumbnail)
+        arrays = ((chunk.probability, "<f4"), (chunk.thumbnails, "u1"))
+        self._append(header, mask, *(np.ascontiguousarray(array, kind) for array, kind in arrays if array is not None))
 
     def chunks(self) -> Iterator[ChunkResult]:
         records = self._records()
         next(records, None)
         for record in filter(_SEAL.__ne__, records):
-            arrays = np.load(io.BytesIO(record))
-            box = Box(*arrays["box"].tolist())
-            changed, nodata = (
-                np.unpackbits(np.frombuffer(zlib.decompress(arrays[name].tobytes()), np.uint8))
-                for name in ("changed", "nodata")
-            )
-            mask = (changed + nodata * np.uint8(NODATA))[: box.shape[0] * box.shape[1]].reshape(box.shape)
-            yield ChunkResult(box, mask, float(arrays["peak"]), arrays.get("probability"), arrays.get("thumbnails"))
+            try:
+                chunk = _unpack(record)
+            except (ValueError, OverflowError, struct.error, zlib.error) as error:
+                raise self.damaged() from error
+            yield chunk
+
+
+def _unpack(record: bytes) -> ChunkResult:
+    *edges, peak, mask_bytes, has_probability, rows, columns = _CHUNK.unpack_from(record)
+    box, at = Box(*edges), _CHUNK.size + mask_bytes
+    if not all(0 < side <= _MAX_SIDE for side in box.shape):
+        raise ValueError("no chunk has this size")
+    pixels = math.prod(box.shape)
+    plane = -(-pixels // 8)
+    bits = np.frombuffer(zlib.decompressobj().decompress(record[_CHUNK.size : at], 2 * plane), np.uint8)
+    changed, nodata = np.unpackbits(bits.reshape(2, plane), axis=1, count=pixels).reshape(2, *box.shape)
+    probability = np.frombuffer(record, "<f4", pixels, at).reshape(box.shape) if has_probability else None
+    rest = np.frombuffer(record, np.uint8)[at + 4 * pixels * has_probability :]
+    thumbnails = rest.reshape(2, rows, columns, 3) if rows >= 0 else None
+    return ChunkResult(box, changed | nodata * np.uint8(NODATA), peak, probability, thumbnails)

@@ -1,22 +1,41 @@
 """Computes chunks, with reading, inference and the caller's writing overlapped."""
 
 from collections import deque
-from collections.abc import Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
+from typing import NamedTuple, TypeVar
+from weakref import WeakSet
 
 import numpy as np
 
-from cdedge.inference.engine import Engine, Pending
-from cdedge.inference.tiling import Box
-from cdedge.job.chunks import ChunkPlan, ChunkResult, thumbnail_positions
+from cdedge.backends import GPU_BACKENDS
+from cdedge.inference.batching import Batcher, Pending
+from cdedge.inference.engine import Engine
+from cdedge.inference.tiling import Box, Tile
+from cdedge.job.chunks import ChunkPlan
+from cdedge.outputs.chunk import ChunkResult, thumbnail_positions
 from cdedge.raster.gdal import environment
 from cdedge.raster.reader import PairPixels, SceneReader
 
+_MAX_READERS = 8  # each holds a chunk's source pixels
+_SHAPES_IN_USE = 4  # of windows, at one time: at a corner, along two edges, and inside
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
-@dataclass(frozen=True)
+
+class ReadChunk(NamedTuple):
+    box: Box
+    held: Box  # on the work grid
+    pixels: PairPixels  # over `held`
+    tiles: list[Tile]  # those that need the model
+    valid: np.ndarray | None  # over `box`
+    thumbnails: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
 class StartedChunk:
     plan: ChunkPlan
     box: Box
@@ -30,21 +49,18 @@ class StartedChunk:
         return self.plan.result(self.box, probability, self.valid, self.thumbnails)
 
 
-def start_chunk(plan: ChunkPlan, reader: SceneReader, engine: Engine, box: Box) -> StartedChunk:
-    """Read one chunk and hand its tiles to the engine, leaving out those with no data."""
-    scale = plan.scene.scale
-    tiles = plan.tiling.tiles(scale.work_shape, scale.work_region(box))
+def read_chunk(plan: ChunkPlan, reader: SceneReader, engine: Engine, box: Box) -> ReadChunk:
+    """One chunk's pixels, and its tiles without those that have no data or that screening rules out."""
+    scale, tiles = plan.scene.scale, plan.tiles(box)
     held = reduce(Box.union, (tile.window for tile in tiles)).intersect(Box(0, 0, *scale.work_shape))
     with environment():
-        pixels = reader.read_work(held)
-        if scale.is_identity:
-            valid = None if pixels.valid is None else pixels.valid[box.slices(held)]
-        else:
-            valid = reader.output_validity(box)
-    if pixels.valid is not None:
+        pixels, valid = reader.read_chunk(held, box)
+    if valid is not None and not valid.any():
+        tiles = []
+    elif pixels.valid is not None:
         tiles = [tile for tile in tiles if pixels.valid[tile.core.slices(held)].any()]
     thumbnails = _thumbnails(plan, pixels, held, box, plan.thumbnail_step) if plan.thumbnail_step else None
-    return StartedChunk(plan, box, held, valid, thumbnails, engine.submit(tiles, pixels.pre, pixels.post, held))
+    return ReadChunk(box, held, pixels, engine.screen(tiles, pixels.pre, pixels.post, held), valid, thumbnails)
 
 
 def _thumbnails(plan: ChunkPlan, pixels: PairPixels, held: Box, box: Box, step: float) -> np.ndarray:
@@ -54,27 +70,76 @@ def _thumbnails(plan: ChunkPlan, pixels: PairPixels, held: Box, box: Box, step: 
     return np.stack([image[np.ix_(*indices)] for image in (pixels.pre, pixels.post)])
 
 
+def _start(plan: ChunkPlan, batcher: Batcher, chunk: ReadChunk) -> StartedChunk:
+    pending = batcher.add(chunk.tiles, chunk.pixels.pre, chunk.pixels.post, chunk.held)
+    return StartedChunk(plan, chunk.box, chunk.held, chunk.valid, chunk.thumbnails, pending)
+
+
+def start_chunks(plan: ChunkPlan, engine: Engine, chunks: Iterable[ReadChunk]) -> Generator[StartedChunk, None, None]:
+    """Yield each chunk once all its tiles are with the engine. One that waits for a batch to fill is overtaken."""
+    batcher, most_waiting = engine.batcher(), _SHAPES_IN_USE * (engine.batch - 1)
+    waiting: list[StartedChunk] = []
+    for chunk in chunks:
+        waiting.append(_start(plan, batcher, chunk))
+        if sum(batcher.holds(started.pending) for started in waiting) > most_waiting:
+            batcher.release(waiting[0].pending)
+        for started in [started for started in waiting if not batcher.holds(started.pending)]:
+            waiting.remove(started)
+            yield started
+    for started in waiting:
+        batcher.release(started.pending)
+        yield started
+
+
+def start_chunk(plan: ChunkPlan, reader: SceneReader, engine: Engine, box: Box) -> StartedChunk:
+    """Read one chunk and hand its tiles to the engine."""
+    (started,) = start_chunks(plan, engine, [read_chunk(plan, reader, engine, box)])
+    return started
+
+
+def reader_count(engine: Engine) -> int:
+    """A GPU leaves every core free to read. A model on the CPU needs most of them itself."""
+    threads = engine.backend.options.threads
+    return min(threads if engine.backend.name in GPU_BACKENDS else max(2, threads // 4), threads, _MAX_READERS)
+
+
+def _map_ahead(pool: Executor, work: Callable[[_In], _Out], items: Iterable[_In], depth: int) -> Iterator[_Out]:
+    """`map`, with `depth` results under way while the caller has one."""
+    ahead: deque[Future[_Out]] = deque()
+    for item in items:
+        ahead.append(pool.submit(work, item))
+        if len(ahead) > depth:
+            yield ahead.popleft().result()
+    while ahead:
+        yield ahead.popleft().result()
+
+
 def compute_chunks(
     plan: ChunkPlan, engine: Engine, boxes: Iterable[Box], scratch: Path | None = None
 ) -> Generator[ChunkResult, None, None]:
-    """Yield each chunk in order. Close the generator to stop early. Only a few chunks are in memory at once."""
-    ahead: deque[Future[StartedChunk]] = deque()
+    """Yield each chunk, in an order that timing cannot change. Close the generator to stop early.
+
+    Only a few chunks are in memory at once.
+    """
+    readers = reader_count(engine)
+    # Enough for a batch on each stream, and with the one in hand, more to follow.
+    running = engine.backend.streams * -(-engine.batch // plan.tiles_a_chunk)
+    unfinished: WeakSet[Pending] = WeakSet()
+
+    def noted(started: StartedChunk) -> StartedChunk:
+        unfinished.add(started.pending)
+        return started
+
     with environment():
-        reader = SceneReader(plan.scene, plan.rows_in_use, scratch)
-    with reader, ThreadPoolExecutor(1, "cdedge-read") as reading:
+        reader = SceneReader(plan.scene, plan.rows_in_use, scratch, readers, plan.lines_in_use(readers + 1))
+    reading, finishing = ThreadPoolExecutor(readers, "cdedge-read"), ThreadPoolExecutor(readers, "cdedge-finish")
+    with reader:
         try:
-            for box in boxes:
-                ahead.append(reading.submit(start_chunk, plan, reader, engine, box))
-                if len(ahead) > engine.backend.streams + 1:
-                    yield ahead.popleft().result().finish()
-            while ahead:
-                yield ahead.popleft().result().finish()
+            chunks = _map_ahead(reading, partial(read_chunk, plan, reader, engine), boxes, readers)
+            started = map(noted, start_chunks(plan, engine, chunks))
+            yield from _map_ahead(finishing, StartedChunk.finish, started, running)
         finally:
-            for future in ahead:
-                future.cancel()
-                future.add_done_callback(_abandon)
-
-
-def _abandon(future: Future[StartedChunk]) -> None:
-    if not future.cancelled() and not future.exception():
-        future.result().pending.cancel()
+            for pending in list(unfinished):
+                pending.cancel()
+            for pool in (reading, finishing):
+                pool.shutdown(cancel_futures=True)

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from cdedge.backends.base import usable_cores
 from cdedge.errors import OutputError
 from cdedge.inference.tiling import Box, Tiling
 from cdedge.job.chunks import ChunkPlan, ChunkResult
 from cdedge.job.identity import finished_result, finished_tags, job_identity
-from cdedge.job.journal import Journal
+from cdedge.job.journal import Journal, OutdatedJournalError
 from cdedge.job.summary import RunResult, Tally
 from cdedge.job.workspace import JOURNAL_NAME, Workspace, sidecars
 from cdedge.model.model_file import ModelFile
@@ -36,6 +37,7 @@ class Runner:
     tiling: Tiling
     backend: str
     compute: Compute
+    threads: int | None = None  # by default, all cores
 
 
 @dataclass(frozen=True)
@@ -119,15 +121,22 @@ class Job:
         space.close(keep_journal=self._journal_is_worth_keeping and space.output == self._request.outputs.mask)
 
     def _can_resume(self, journal: Journal, identity: dict[str, Any]) -> bool:
-        before = journal.identity()
-        if before is None:
-            return False
-        if changed := [key for key in before if before[key] != identity.get(key)]:
-            problem = f"cannot resume {self._request.outputs.mask}: {' and '.join(changed)} changed"
-            if not self._request.overwrite:
-                raise OutputError(f"{problem}; repeat the first command, or pass --overwrite to start anew")
-            self._warn(f"{problem}, so it starts anew")
-        return not changed
+        try:
+            before = journal.identity()
+        except OutdatedJournalError as error:
+            cause, way_out = str(error), "finish it with that release"
+        else:
+            if before is None:
+                return False
+            changed = [key for key in before | identity if before.get(key) != identity.get(key)]
+            if not changed:
+                return True
+            cause, way_out = f"{' and '.join(changed)} changed", "repeat the first command"
+        problem = f"cannot resume {self._request.outputs.mask}: {cause}"
+        if not self._request.overwrite:
+            raise OutputError(f"{problem}; {way_out}, or pass --overwrite to start anew")
+        self._warn(f"{problem}, so it starts anew")
+        return False
 
     def _compute(
         self, identity: dict[str, Any], journal: Journal, is_resuming: bool, spaces: dict[str, Workspace]
@@ -148,7 +157,8 @@ class Job:
             journal.restart(identity)
             self._journal_is_worth_keeping = False
         tally, done = Tally(scene), set()
-        with Writers(plan, outputs, {flag: space.draft for flag, space in spaces.items()}) as writers:
+        drafts = {flag: space.draft for flag, space in spaces.items()}
+        with Writers(plan, outputs, drafts, self._runner.threads or usable_cores()) as writers:
 
             def take(chunk: ChunkResult) -> None:
                 writers.add(chunk)

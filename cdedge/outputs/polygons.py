@@ -9,7 +9,7 @@ import shapely
 from shapely.geometry import shape
 
 from cdedge.inference.tiling import Box
-from cdedge.job.chunks import ChunkResult
+from cdedge.outputs.chunk import ChunkResult
 from cdedge.outputs.regions import trace_regions
 
 _Edge = tuple[bool, int, int]  # runs along a row, lies at this row or column, starts at this column or row
@@ -60,7 +60,8 @@ class PolygonJoiner:
         assert chunk.probability is not None
         changed = chunk.mask == 1
         outlines, numbers = trace_regions(changed)
-        pixels, sums = np.bincount(numbers[changed]), np.bincount(numbers[changed], chunk.probability[changed])
+        inside = numbers[changed]
+        pixels, sums = np.bincount(inside), np.bincount(inside, chunk.probability[changed])
         offset = (chunk.box.left - 1, chunk.box.top - 1)
         own = {
             number: Change(
@@ -80,8 +81,9 @@ class PolygonJoiner:
             for change in others.values():
                 change.root().open_edges -= 1
             touched += others.values()
-            for mine, theirs in np.unique(np.column_stack(np.broadcast_arrays(line, other_line)), axis=0).tolist():
-                if mine and theirs and own[mine].root() is not others[theirs].root():
+            pairs = np.column_stack(np.broadcast_arrays(line, other_line))
+            for mine, theirs in dict.fromkeys(map(tuple, pairs[pairs.all(1)].tolist())):
+                if own[mine].root() is not others[theirs].root():
                     small, large = sorted((own[mine].root(), others[theirs].root()), key=lambda c: len(c.parts))
                     large.absorb(small)
         return [change for change in dict.fromkeys(change.root() for change in touched) if not change.open_edges]

@@ -3,11 +3,11 @@
 import math
 from pathlib import Path
 
+import cv2
 import numpy as np
 
-from cdedge.datasets.metrics import NODATA
-from cdedge.job.chunks import ChunkResult, thumbnail_positions
-from cdedge.raster.gdal import open_dataset
+from cdedge.outputs.chunk import ChunkResult, thumbnail_positions
+from cdedge.raster.mask import NODATA
 from cdedge.raster.scene import Scene
 
 _PANEL_SIDE, _SMALLEST_PANEL_SIDE = 1024, 256
@@ -36,13 +36,7 @@ def thumbnail_step(shape: tuple[int, int]) -> float:
 
 def write_png(path: Path, picture: np.ndarray) -> None:
     """uint8 H x W x 3. It is encoded in memory, so that a full disk raises OSError."""
-    from rasterio.io import MemoryFile
-
-    with MemoryFile(ext=".png") as memory:
-        height, width, _ = picture.shape
-        with open_dataset(memory.name, "w", driver="PNG", width=width, height=height, count=3, dtype="uint8") as png:
-            png.write(picture.transpose(2, 0, 1))
-        path.write_bytes(memory.read())
+    path.write_bytes(cv2.imencode(".png", cv2.cvtColor(picture, cv2.COLOR_RGB2BGR))[1].tobytes())
 
 
 class PreviewWriter:

@@ -1,8 +1,6 @@
 """Writes the mask and the probability as GeoTIFF, COG or PNG."""
 
-import zlib
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +8,15 @@ import numpy as np
 import rasterio.shutil
 from rasterio.enums import Resampling
 
-from cdedge.datasets.metrics import NODATA
 from cdedge.inference.tiling import Box
-from cdedge.raster.gdal import GDAL_ERRORS, open_dataset, window_of
+from cdedge.outputs.checked_tiff import CheckedTiff
+from cdedge.outputs.pyramid import add_overviews
 from cdedge.raster.grid import Grid
+from cdedge.raster.mask import NODATA
 
 _COLOURS = {0: (235, 235, 235, 255), 1: (220, 30, 30, 255), NODATA: (0, 0, 0, 0)}
 _SMALLEST_OVERVIEW = 512
+_MASK_LEVEL = 6
 _CLASSIC_TIFF_BYTES = 2**32 * 0.7  # overviews add a third
 
 
@@ -30,92 +30,73 @@ def needs_bigtiff(shape: tuple[int, int], dtype: str) -> bool:
 
 
 class RasterWriter:
-    """`dtype` is uint8 for a mask and float32 for a probability. A COG or PNG is copied from a GeoTIFF at the end."""
+    """`dtype` is uint8 for a mask and float32 for a probability.
 
-    def __init__(self, path: Path, grid: Grid, block: int, dtype: str, cog: bool) -> None:
-        self._path, self._grid, self._is_mask = path, grid, dtype == "uint8"
+    A plain mask is compressed as it arrives. Anything else is staged beside `path`, barely compressed, and copied at
+    the end on all `threads`, so that it too is deflated only once.
+    """
+
+    def __init__(self, path: Path, grid: Grid, block: int, dtype: str, cog: bool, threads: int = 1) -> None:
+        self._path, self._grid, self._block, self._threads = path, grid, block, threads
+        self._is_mask = dtype == "uint8"
         self._driver = "PNG" if path.suffix.lower() == ".png" else "COG" if cog else "GTiff"
-        self._tiff = path if self._driver == "GTiff" else path.with_name(f"{path.name}.tif")
         self._bigtiff = "YES" if needs_bigtiff(grid.shape, dtype) else "NO"
-        self._checksums: dict[Box, int] = {}
         nodata = None if self._driver == "PNG" else NODATA if self._is_mask else np.nan
-        layout = {"tiled": True, "blockxsize": block, "blockysize": block, "bigtiff": self._bigtiff}
-        compression = {
-            "compress": "deflate",
-            "zlevel": 6 if self._is_mask else 1,
-            "predictor": 1 if self._is_mask else 3,
-        }
-        self._dataset = open_dataset(
-            self._tiff,
-            "w",
-            driver="GTiff",
-            count=1,
-            dtype=dtype,
-            nodata=nodata,
-            **grid.profile(),
-            **layout,
-            **compression,
-        )
+        options = {"dtype": dtype, "nodata": nodata, "bigtiff": self._bigtiff, **grid.profile()}
+        if self._is_mask and self._driver == "GTiff":
+            self._tiff = CheckedTiff(path, block, **options, compress="deflate", zlevel=_MASK_LEVEL)
+        else:
+            compress = "packbits" if self._is_mask else "none"
+            self._tiff = CheckedTiff(path.with_name("staged"), block, **options, compress=compress, sparse_ok=True)
         if self._driver != "PNG":
-            self._dataset.set_band_description(1, "change" if self._is_mask else "probability of change")
+            self._tiff.dataset.set_band_description(1, "change" if self._is_mask else "probability of change")
             if self._is_mask:
-                self._dataset.write_colormap(1, _COLOURS)
+                self._tiff.dataset.write_colormap(1, _COLOURS)
 
     def add(self, box: Box, values: np.ndarray) -> None:
-        if self._driver == "PNG":
-            values = (values == 1) * np.uint8(255)
-        self._checksums[box] = _checksum(values)
-        self._dataset.write(values, 1, window=window_of(box))
+        """What is never added is nodata."""
+        self._tiff.write(box, (values == 1) * np.uint8(255) if self._driver == "PNG" else values)
 
     def finish(self, tags: Mapping[str, str]) -> None:
-        self._dataset.update_tags(**tags)
-        resampling = Resampling.nearest if self._is_mask else Resampling.average
-        if self._driver != "PNG" and (factors := overview_factors(self._grid.shape)):
-            self._dataset.build_overviews(factors, resampling)
-        self._dataset.close()
-        self._verify(self._tiff)
-        if self._driver == "COG":
-            options = {"compress": "deflate", "bigtiff": self._bigtiff, "resampling": resampling.name}
-            rasterio.shutil.copy(self._tiff, self._path, "COG", predictor="NO" if self._is_mask else "YES", **options)
-            self._verify(self._path)
-        elif self._driver == "PNG":
-            world_file = "YES" if self._grid.transform else "NO"
-            rasterio.shutil.copy(self._tiff, self._path, "PNG", worldfile=world_file, write_metadata_as_text="YES")
-            if self._grid.transform:
-                self._path.with_suffix(".wld").replace(self._path.with_suffix(".pgw"))
-            check_png_is_whole(self._path)
+        dataset, factors = self._tiff.dataset, overview_factors(self._grid.shape)
+        dataset.update_tags(**tags)
+        if self._driver == "PNG":
+            dataset.close()
+            self._copy_to_png()
+            return
+        # A user's own setting for remote files would hide the staged overviews.
+        with rasterio.Env(GDAL_NUM_THREADS=str(self._threads), GDAL_DISABLE_READDIR_ON_OPEN="FALSE"):
+            if self._is_mask and factors:
+                dataset.build_overviews(factors, Resampling.nearest)
+            dataset.close()
+            if not self._is_mask:
+                add_overviews(self._tiff.path, len(factors))
+            if self._tiff.path != self._path:
+                self._copy_to_tiff()
+        self._tiff.verify(self._path, len(factors), self._threads)
 
-    def _verify(self, path: Path) -> None:
-        """GDAL reports no failure of the writes that it leaves until closing, so read the file back."""
-        with open_dataset(path) as dataset:
-            is_whole = all(_checksum(dataset.read(1, window=window_of(box))) == c for box, c in self._checksums.items())
-            size = path.stat().st_size
-            for level in range(len(dataset.overviews(1))):
-                is_whole = is_whole and _has_every_block(dataset, level, size)
-            if not is_whole or len(dataset.overviews(1)) < len(overview_factors(self._grid.shape)) * (
-                self._driver != "PNG"
-            ):
-                raise OSError("it did not read back as written")
+    def _copy_to_tiff(self) -> None:
+        level = _MASK_LEVEL if self._is_mask else 1
+        options: dict[str, Any]
+        if self._driver == "COG":
+            resampling, predictor = ("nearest", "NO") if self._is_mask else ("average", "YES")
+            options = {"level": level, "predictor": predictor, "resampling": resampling}
+        else:
+            options = {"zlevel": level, "predictor": 3, "copy_src_overviews": True}
+            options |= {"tiled": True, "blockxsize": self._block, "blockysize": self._block}
+        options |= {"compress": "deflate", "bigtiff": self._bigtiff, "num_threads": self._threads}
+        rasterio.shutil.copy(self._tiff.path, self._path, self._driver, **options)
+
+    def _copy_to_png(self) -> None:
+        self._tiff.verify(self._tiff.path, threads=self._threads)
+        world_file = "YES" if self._grid.transform else "NO"
+        rasterio.shutil.copy(self._tiff.path, self._path, "PNG", worldfile=world_file, write_metadata_as_text="YES")
+        if self._grid.transform:
+            self._path.with_suffix(".wld").replace(self._path.with_suffix(".pgw"))
+        check_png_is_whole(self._path)
 
     def close(self) -> None:
-        with suppress(*GDAL_ERRORS):
-            self._dataset.close()
-
-
-def _checksum(values: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(values).data)
-
-
-def _has_every_block(dataset: Any, level: int, file_size: int) -> bool:
-    with open_dataset(dataset.name, overview_level=level) as overview:
-        for (row, column), _ in overview.block_windows(1):
-            offset, size = (
-                int(dataset.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", 1, level) or 0)
-                for item in ("OFFSET", "SIZE")
-            )
-            if not size or offset + size > file_size:
-                return False
-    return True
+        self._tiff.close()
 
 
 def check_png_is_whole(path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cv2
 import numpy as np
 from affine import Affine
 from rasterio import features
@@ -14,6 +15,16 @@ def trace_regions(changed: np.ndarray) -> tuple[list[dict[str, Any]], np.ndarray
     """For a bool H x W array: each region's GeoJSON outline, one pixel off, and an image that numbers them from 1."""
     if not changed.any():
         return [], np.zeros(changed.shape, np.int32)
-    shapes = [shape for shape, _ in features.shapes(changed.view(np.uint8), changed, 4, _ORIGIN)]
-    numbered = ((shape, number) for number, shape in enumerate(shapes, 1))
-    return shapes, features.rasterize(numbered, changed.shape, transform=_ORIGIN, dtype="int32")
+    count, numbers = cv2.connectedComponents(changed.view(np.uint8), connectivity=4)
+    # Tracing costs by the pixel, so lines that repeat the one before are left out, and put back in the coordinates.
+    rows, columns = (
+        np.flatnonzero(np.concatenate([[True], differs.any(axis), [True]]))
+        for axis, differs in ((1, changed[1:] != changed[:-1]), (0, changed[:, 1:] != changed[:, :-1]))
+    )
+    kept = numbers.take(rows[:-1], 0).take(columns[:-1], 1)
+    xs, ys = ([0.0, *(edges + 1.0).tolist()] for edges in (columns, rows))
+    shapes: list[dict[str, Any]] = [{}] * (count - 1)
+    for shape, number in features.shapes(kept, kept > 0, 4, _ORIGIN):
+        rings = [[(xs[int(x)], ys[int(y)]) for x, y in ring] for ring in shape["coordinates"]]
+        shapes[int(number) - 1] = {"type": "Polygon", "coordinates": rings}
+    return shapes, numbers

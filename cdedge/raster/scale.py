@@ -77,11 +77,21 @@ class Scale:
         """Interpolate `box` of the output grid from `work`, floats that hold the box `held` of the work grid."""
         if self.is_identity:
             return work[box.slices(held)]
-        for axis, origin, span in ((self.rows, held.top, box[::2]), (self.columns, held.left, box[1::2])):
-            first, second, weight = axis.taps(*span)
-            start = work[first - origin]
-            work = (start + (work[second - origin] - start) * weight[:, None]).T
-        return np.ascontiguousarray(work)
+        rows, columns = self.rows.taps(box.top, box.bottom), self.columns.taps(box.left, box.right)
+        steps = [(0, rows, held.top), (1, columns, held.left)]
+        # Picking columns is the slower step, so it is done where there are fewer rows.
+        for axis, (first, _, weight), origin in steps[:: 1 if self.rows.zoom > 1 else -1]:
+            work = _interpolate(work, axis, first - origin, weight)
+        return work
+
+
+def _interpolate(values: np.ndarray, axis: int, first: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Between each line `first` and the next."""
+    start, result = values.take(first, axis), values.take(first + 1, axis, mode="clip")
+    result -= start
+    result *= weight if axis else weight[:, None]
+    result += start
+    return result
 
 
 def is_too_coarse(zoom: float) -> bool:

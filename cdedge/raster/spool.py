@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,10 @@ def needs_spool(dataset: Any, rows_in_use: int) -> bool:
 
 
 class Spool:
-    """Decodes each row once, top to bottom, where reading windows directly would decode it for every chunk."""
+    """Decodes each row once, top to bottom, where reading windows directly would decode it for every chunk.
+
+    Threads may share one.
+    """
 
     def __init__(self, read: Read, shape: tuple[int, int], rows_kept: int, folder: Path | None) -> None:
         self._decode, self._shape = read, shape
@@ -34,6 +38,7 @@ class Spool:
         self._piece_rows = max(1, _PIECE_PIXELS // shape[1])
         self._slots = round_up(min(rows_kept, shape[0]), self._piece_rows) // self._piece_rows + 1
         self._held: dict[int, tuple[int, bool]] = {}  # slot -> which piece it holds, and whether that has nodata
+        self._lock = Lock()
         self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115 - see close()
 
     def close(self) -> None:
@@ -65,6 +70,10 @@ class Spool:
             raise write_failure(self._folder / "(scratch rows)", error) from error
 
     def read(self, box: Box) -> Pixels:
+        with self._lock:
+            return self._read(box)
+
+    def _read(self, box: Box) -> Pixels:
         values, valid = np.empty((*box.shape, 3), np.uint8), np.ones(box.shape, bool)
         for piece in range(box.top // self._piece_rows, (box.bottom - 1) // self._piece_rows + 1):
             slot, has_nodata = self._load(piece)

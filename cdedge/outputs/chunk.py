@@ -1,0 +1,23 @@
+"""What the writers take: one finished square of the output."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdedge.inference.tiling import Box
+
+
+@dataclass(frozen=True)
+class ChunkResult:
+    box: Box
+    mask: np.ndarray  # uint8 H x W: 0, 1 or NODATA
+    peak: float  # the highest probability
+    probability: np.ndarray | None = None  # float32 H x W, NaN for nodata
+    thumbnails: np.ndarray | None = None  # uint8 2 x h x w x 3
+
+
+def thumbnail_positions(start: int, stop: int, step: float) -> tuple[int, np.ndarray]:
+    """The first preview pixel that shows the output pixels `start` to `stop`, and the output pixel that each shows."""
+    first, end = (math.ceil(edge / step - 0.5) for edge in (start, stop))
+    return first, np.clip(((np.arange(first, end) + 0.5) * step).astype(np.intp), start, stop - 1)

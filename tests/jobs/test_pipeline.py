@@ -1,0 +1,114 @@
+"""Batches fill across chunks, and neither they nor the threads change a pixel."""
+
+import json
+import struct
+import threading
+import zlib
+from unittest import mock
+
+import numpy as np
+import pytest
+from affine import Affine
+
+from cdedge import Detector
+from cdedge.errors import OutputError
+from cdedge.inference.tiling import Box
+from cdedge.job import chunks, pipeline
+from cdedge.job.journal import Journal
+from cdedge.outputs.chunk import ChunkResult
+from cdedge.outputs.pyramid import halve
+from cdedge.raster.gdal import open_dataset
+from support.scenes import PLACE, make_pair, read_band, write_pair, write_raster
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    for name, value in {"_CHUNK_SIDE": 64, "_RESAMPLED_MULTIPLE": 16, "_SWATH_PIXELS": 256}.items():
+        monkeypatch.setattr(chunks, name, value)
+
+
+def run_counting(model, paths, folder, **settings):
+    """The probability, and the size of each batch."""
+    with Detector(model, "onnxruntime", **settings) as detector:
+        backend = detector._engine.backend
+        with mock.patch.object(backend, "infer", wraps=backend.infer) as infer:
+            detector.run(*paths, folder / "m.tif", prob=folder / "p.tif", overwrite=True, on_warning=lambda _: None)
+    return read_band(folder / "p.tif"), [len(call.args[0]) for call in infer.call_args_list]
+
+
+@pytest.mark.parametrize(("metres", "share"), [(0.5, 1), (0.3, 0.7)])
+def test_batches_fill_across_chunks(metres, share, model, tmp_path):
+    paths = write_pair(tmp_path, make_pair(512, 512), tiled=True, transform=PLACE * Affine.scale(2 * metres))
+    alone, singles = run_counting(model, paths, tmp_path, tile=64, batch=1)
+    together, sizes = run_counting(model, paths, tmp_path, tile=64, batch=4)
+    np.testing.assert_array_equal(together, alone)
+    assert sum(sizes) == len(singles) >= 64 and sizes.count(4) >= share * len(sizes)
+
+
+def test_neither_tile_size_nor_readers_change_resampled_pixels(model, tmp_path, monkeypatch):
+    pre, post = make_pair(200, 264)
+    post[50:90, 100:170] = 0
+    place = PLACE * Affine.scale(1.2)
+    paths = [
+        write_raster(tmp_path / "pre.tif", pre, transform=place),
+        write_raster(tmp_path / "post.tif", post, transform=place * Affine.rotation(1), nodata=0),
+    ]
+    expected, _ = run_counting(model, paths, tmp_path, tile=512, threads=1)
+    monkeypatch.setattr(pipeline, "reader_count", lambda engine: 6)
+    np.testing.assert_allclose(run_counting(model, paths, tmp_path, tile=96, batch=3)[0], expected, atol=1e-6)
+    assert np.isnan(expected).sum() > 40 * 70
+
+
+def test_a_stopped_run_leaves_no_thread_behind(model, tmp_path):
+    def stop(done, total):
+        if done == 3:
+            raise KeyboardInterrupt
+
+    paths = write_pair(tmp_path, make_pair(256, 512))
+    with Detector(model, "onnxruntime", tile=64, batch=4) as detector, pytest.raises(KeyboardInterrupt):
+        detector.run(*paths, tmp_path / "m.tif", preview=tmp_path / "look.png", on_progress=stop)
+    busy = ("cdedge-read", "cdedge-finish", "cdedge-write")
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith(busy)]
+
+
+def write_records(path, *records):
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(b"".join(struct.pack("<QI", len(record), zlib.crc32(record)) + record for record in records))
+
+
+def test_a_run_that_the_first_release_stopped_is_refused_and_kept(detector, tmp_path):
+    paths, journal = write_pair(tmp_path, make_pair(64, 64)), tmp_path / ".m.tif.cdedge/journal"
+    write_records(journal, json.dumps({"format_version": 1, "job": {}}).encode(), b"PK a chunk")
+    with pytest.raises(OutputError, match=r"an earlier cdedge.*--overwrite"):
+        detector.run(*paths, tmp_path / "m.tif", resume=True)
+    assert journal.read_bytes().endswith(b"a chunk")
+    result = detector.run(*paths, tmp_path / "m.tif", resume=True, overwrite=True, on_warning=lambda _: None)
+    assert result.resumed_chunks == 0 and "starts anew" in result.warnings[0]
+
+
+def test_a_journal_gives_back_all_of_a_chunk(tmp_path):
+    random, journal = np.random.default_rng(0), Journal(tmp_path / "journal")
+    mask, probability = random.choice(np.uint8([0, 1, 255]), (5, 7)), random.random((5, 7), np.float32)
+    thumbnails = [random.integers(0, 256, (2, rows, 3, 3), np.uint8) for rows in (2, 0)]
+    extras = [(None, None), (probability, thumbnails[0]), (None, thumbnails[1])]
+    written = [ChunkResult(Box(16, 32, 21, 39), mask, 0.75, *extra) for extra in extras]
+    journal.restart({})
+    for chunk in written:
+        journal.add(chunk)
+    np.testing.assert_equal(list(map(vars, journal.chunks())), list(map(vars, written)))
+    journal.close()
+
+
+def test_halving_leaves_out_nan_and_keeps_an_odd_edge():
+    values = np.float32([[1, 3, np.nan, 4, 5], [1, 3, np.nan, 2, 7], [np.nan, np.nan, 8, 6, 9]])
+    np.testing.assert_array_equal(halve(values), [[2, 3, 6], [np.nan, 7, 9]])
+
+
+@pytest.mark.parametrize("cog", [False, True])
+def test_a_probability_has_averaged_overviews(cog, detector, tmp_path, monkeypatch):
+    monkeypatch.setattr("cdedge.outputs.raster._SMALLEST_OVERVIEW", 32)
+    monkeypatch.setenv("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")
+    detector.run(*write_pair(tmp_path, make_pair()), tmp_path / "m.tif", prob=tmp_path / "p.tif", cog=cog)
+    with open_dataset(tmp_path / "p.tif") as full, open_dataset(full.name, overview_level=2) as eighth:
+        assert full.descriptions == ("probability of change",) and np.isnan(full.nodata) and full.transform == PLACE
+        np.testing.assert_allclose(eighth.read(1), full.read(1).reshape(25, 8, 33, 8).mean((1, 3)), atol=1e-6)
