@@ -129,6 +129,11 @@ class Detector:
         nodata: float | None = None,
         resolution: float | None = None,
         coregister: bool = False,
+        post_nodata: float | None = None,
+        keep_borders: bool = False,
+        keep_tones: bool = False,
+        aoi: PathLike | None = None,
+        exclude: Sequence[PathLike] = (),
         prob: PathLike | None = None,
         vector: PathLike | None = None,
         min_area: float = 0.0,
@@ -142,7 +147,20 @@ class Detector:
         """Write the change mask of two raster files of any size. Arguments are the flags of `cdedge run`."""
         self._check_open()
         check_threshold(threshold)
-        reading = ReadOptions(bands, post_bands, value_range, post_value_range, nodata, resolution, coregister)
+        reading = ReadOptions(
+            bands=bands,
+            post_bands=post_bands,
+            value_range=value_range,
+            post_value_range=post_value_range,
+            nodata=nodata,
+            resolution=resolution,
+            coregister=coregister,
+            post_nodata=post_nodata,
+            keep_borders=keep_borders,
+            keep_tones=keep_tones,
+            aoi=aoi,
+            exclude=exclude,
+        )
         prob, vector, preview = map(optional_path, (prob, vector, preview))
         outputs = Outputs(Path(out_path), prob, vector, preview, min_area, cog)
         threshold = self.threshold if threshold is None else threshold

@@ -1,9 +1,12 @@
 """What a user can ask of one job, checked before any work."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from cdedge.errors import OptionError
 from cdedge.system.files import PathLike, same_file
@@ -13,25 +16,41 @@ _TIFF = (".tif", ".tiff")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read the inputs. `bands` and `value_range` hold for both dates, unless POST has its own."""
+    """How to read the inputs. `bands`, `value_range` and `nodata` hold for both dates, unless POST has its own."""
 
     bands: Sequence[int] | None = None
     post_bands: Sequence[int] | None = None
-    value_range: Sequence[float] | None = None
+    value_range: Sequence[float] | None = None  # black and white, once or for each of red, green and blue
     post_value_range: Sequence[float] | None = None
     nodata: float | None = None
     resolution: float | None = None
     coregister: bool = False
+    post_nodata: float | None = None
+    keep_borders: bool = False
+    keep_tones: bool = False
+    aoi: PathLike | None = None
+    exclude: Sequence[PathLike] = ()
 
     def __post_init__(self) -> None:
+        # As text, so that the options can be recorded.
+        excluded = [self.exclude] if isinstance(self.exclude, str | os.PathLike) else self.exclude or ()
+        object.__setattr__(self, "exclude", tuple(map(os.fspath, excluded)))
+        object.__setattr__(self, "aoi", None if self.aoi is None else os.fspath(self.aoi))
         for flag, bands in (("--bands", self.bands), ("--post-bands", self.post_bands)):
             if bands is not None and (len(bands) not in (1, 3) or any(b < 1 or b != int(b) for b in bands)):
                 raise OptionError(f"{flag} takes the numbers of red, green and blue (as 3,2,1) or of one band, from 1")
         for flag, ends in (("--range", self.value_range), ("--post-range", self.post_value_range)):
-            if ends is not None and not (len(ends) == 2 and -math.inf < ends[0] < ends[1] < math.inf):
-                raise OptionError(f"{flag} takes the values of black and of white, the lower first, as 0,4095")
+            if ends is not None and not _are_ranges(flat := np.ravel(ends)):
+                raise OptionError(
+                    f"{flag} takes the values of black and of white, the lower first, as 0,4095; or three such pairs, "
+                    f"for red, green and blue; not {','.join(f'{end:g}' for end in flat)}"
+                )
         if self.resolution is not None and not 1e-4 <= self.resolution <= 1e6:
             raise OptionError(f"--resolution is in metres a pixel, such as 0.5, not {self.resolution}")
+
+
+def _are_ranges(ends: np.ndarray) -> bool:
+    return len(ends) in (2, 6) and bool(np.isfinite(ends).all() and (ends[::2] < ends[1::2]).all())
 
 
 @dataclass(frozen=True)

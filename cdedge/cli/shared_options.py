@@ -1,6 +1,7 @@
 """Flags that several commands share. Their names are those of `Detector`'s arguments."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from cdedge.cli.console import note
 
 if TYPE_CHECKING:
     from cdedge.detector import Detector
+    from cdedge.options import ReadOptions
 
 FILE = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)
@@ -30,6 +32,19 @@ class _Numbers(click.ParamType):
             self.fail(
                 f"'{value}' is not a list of {'whole ' * (self._kind is int)}numbers with commas between", param, ctx
             )
+
+
+def _range_option(flag: str, name: str, text: str) -> Callable[[Any], Any]:
+    """Given three times, it holds each band's."""
+    return click.option(
+        flag,
+        name,
+        type=_Numbers(float),
+        multiple=True,
+        callback=lambda context, option, given: sum(given, ()) or None,
+        metavar="LO,HI",
+        help=text,
+    )
 
 
 def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -56,11 +71,16 @@ model_options = _group(
 reading_options = _group(
     click.option("--bands", type=_Numbers(int), metavar="R,G,B", help="Band numbers, from 1."),
     click.option("--post-bands", type=_Numbers(int), metavar="R,G,B", help="The same for POST, if it differs."),
-    click.option("--range", "value_range", type=_Numbers(float), metavar="LO,HI", help="Values of black and white."),
-    click.option("--post-range", "post_value_range", type=_Numbers(float), metavar="LO,HI", help="The same for POST."),
-    click.option("--nodata", type=float, help="The value that means no data, in place of the files' own."),
+    _range_option("--range", "value_range", "Values of black and white; three pairs set each band's."),
+    _range_option("--post-range", "post_value_range", "The same for POST."),
+    click.option("--keep-tones", is_flag=True, help="Do not correct haze, dimness or unlike tones."),
+    click.option("--nodata", type=float, help="A value that means no data, beside the files' own."),
+    click.option("--post-nodata", type=float, help="The same for POST, if it differs."),
+    click.option("--keep-borders", is_flag=True, help="Do not take plain fill along the edges for nodata."),
     click.option("--resolution", type=float, metavar="M", help="Metres a pixel, for images that do not say."),
     click.option("--coregister", is_flag=True, help="Measure the shift between the dates, and correct it."),
+    click.option("--aoi", metavar="FILE", help="Work only inside these polygons."),
+    click.option("--exclude", metavar="FILE", multiple=True, help="A cloud mask or polygons to leave out; may repeat."),
 )
 job_options = _group(
     click.option("--min-area", type=float, default=0.0, metavar="M2", help="Leave out smaller polygons."),
@@ -68,6 +88,13 @@ job_options = _group(
     click.option("--overwrite", is_flag=True, help="Replace outputs that exist."),
     click.option("--scheduler", metavar="ADDRESS", help="Spread the work over a Dask cluster; `local` starts one."),
 )
+
+
+def take_reading(flags: dict[str, Any]) -> "ReadOptions":
+    """Takes the flags of `reading_options` out of `flags`."""
+    from cdedge.options import ReadOptions
+
+    return ReadOptions(**{field.name: flags.pop(field.name) for field in fields(ReadOptions) if field.name in flags})
 
 
 def open_detector(flags: dict[str, Any]) -> "Detector":

@@ -12,7 +12,8 @@ from cdedge.inference.tiling import Box
 from cdedge.options import ReadOptions
 from cdedge.raster.decoding import Decoding, plan_decoding
 from cdedge.raster.gdal import environment, open_input
-from cdedge.raster.grid import Grid, lattice
+from cdedge.raster.grid import Grid, Points, apply, lattice
+from cdedge.raster.orientation import UPRIGHT, upright_shape, upright_to_stored
 from cdedge.raster.scale import MAX_ENLARGEMENT, Scale, is_too_coarse
 from cdedge.raster.spool import is_read_by_rows
 from cdedge.system.files import PathLike
@@ -24,6 +25,12 @@ class Date:
     grid: Grid
     is_read_by_rows: bool
     shift: tuple[int, int] = (0, 0)  # output columns and rows by which its content lies off
+    orientation: int = UPRIGHT  # `grid` is the upright picture's
+
+    @property
+    def extent(self) -> Box:
+        """The file's own pixels."""
+        return Box(0, 0, *upright_shape(self.grid.shape, self.orientation))
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,15 @@ class Scene:
     @property
     def resolution(self) -> float | None:
         return math.sqrt(math.prod(self.metres)) if self.metres else None
+
+    def to_source(self, date: Date, points: Points) -> Points:
+        """Places on the output grid, in the pixels of a date's file."""
+        points = points + date.shift + (self.overlap.left, self.overlap.top)
+        if date.grid != self.pre.grid and date.grid.is_placed:
+            points = self.pre.grid.pixels_in(date.grid, points)
+        if date.orientation != UPRIGHT:
+            points = apply(upright_to_stored(date.extent.shape, date.orientation), points)
+        return points
 
     def pixel_area(self, column: float, row: float) -> float | None:
         """In square metres, at this place: in degrees or Web Mercator it varies over a large scene."""
