@@ -20,7 +20,6 @@ from cdedge.model.manifest import Manifest
 from cdedge.model.model_file import ModelFile
 from cdedge.options import Outputs, ReadOptions, check_threshold, optional_path
 from cdedge.raster.scene import plan_scene
-from cdedge.raster.survey import survey_scene
 from cdedge.system.files import PathLike
 
 
@@ -170,8 +169,6 @@ class Detector:
     def _mask_in_memory(self, pre_path: Path, post_path: Path, reading: ReadOptions) -> tuple[np.ndarray, ChunkPlan]:
         """The mask that `run` would write, for `cdedge eval`."""
         scene = plan_scene(pre_path, post_path, reading, self.manifest.resolution)
-        if reading.coregister:
-            scene = survey_scene(scene, coregister=True).scene
         plan = ChunkPlan(scene, self._tiling, self.threshold)
         mask = np.empty(scene.grid.shape, np.uint8)
         for chunk in self._compute_here(plan, plan.boxes(), None):

@@ -1,5 +1,6 @@
 """`cdedge run`."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -41,19 +42,28 @@ def _area(square_metres: float) -> str:
     return f"{square_metres / 1e6:,.2f} km2" if square_metres >= 1e6 else f"{square_metres:,.0f} m2"
 
 
+def _reading(result: "RunResult") -> Iterator[str]:
+    """A line for each date that is not plain 8-bit RGB."""
+    dates = zip(("PRE:", "POST:"), result.bands, result.band_sources, result.band_ranges, strict=False)
+    for name, bands, source, ranges in dates:
+        if bands != [1, 2, 3] or ranges != [[0, 255]] * 3:
+            shown = ranges[:1] if ranges == ranges[:1] * 3 else ranges
+            values = ", ".join(f"{low:g} to {high:g}" for low, high in shown)
+            yield f"{name:9}bands {','.join(map(str, bands))} (by {source}), value range {values} (black to white)"
+
+
 def _summary(result: "RunResult", flags: dict[str, Any]) -> list[str]:
     share = result.changed_pixels / max(result.valid_pixels, 1)
     area = "" if result.changed_area_m2 is None else f"{_area(result.changed_area_m2)}, "
     polygons = "" if result.polygons is None else f", {result.polygons:,} polygons"
-    scale = f"at {result.resolution:.3g} m" if result.resolution else "of unknown scale (see --resolution)"
+    assumed = f", taken to be the model's {result.assumed_resolution:g} m" if result.assumed_resolution else ""
+    scale = f"at {result.resolution:.3g} m" if result.resolution else f"of unknown scale{assumed} (see --resolution)"
     resampled = f", resampled {result.zoom:.3g}x for the model" if result.zoom != 1 else ""
     lines = [
         f"Changed: {area}{result.changed_pixels:,} pixels ({share:.2%}){polygons}",
         f"Scene:   {result.width:,} x {result.height:,} pixels {scale}{resampled}",
+        *_reading(result),
     ]
-    for name, bands, (low, high) in zip(("PRE:", "POST:"), result.bands, result.value_ranges, strict=True):
-        if bands != [1, 2, 3] or (low, high) != (0, 255):
-            lines.append(f"{name:9}bands {','.join(map(str, bands))}, value range {low:g} (black) to {high:g} (white)")
     if flags["coregister"] and result.shift:
         lines.append(
             f"Shift:   POST lay {result.shift[0]:+.1f} pixels across and {result.shift[1]:+.1f} down; corrected"

@@ -9,7 +9,6 @@ import numpy as np
 from cdedge.datasets.metrics import NODATA
 from cdedge.job.chunks import ChunkResult
 from cdedge.raster.scene import Scene
-from cdedge.raster.survey import Survey
 
 _NEARLY_FULL = 0.8
 
@@ -39,9 +38,29 @@ class RunResult:
     seconds: float = 0.0
     skipped: bool = False  # the output was already there, finished
     warnings: list[str] = field(default_factory=list)
+    band_sources: list[str] = field(default_factory=list)  # for each date, the sensor or tags that told its bands
+    band_ranges: list[list[list[float]]] = field(default_factory=list)  # as value_ranges, for red, green and blue
+    assumed_resolution: float | None = None  # the model's, where `resolution` is unknown
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def scene_facts(scene: Scene) -> dict[str, Any]:
+    """The fields of a RunResult that say how the scene was read."""
+    decodings = (scene.pre.decoding, scene.post.decoding)
+    return {
+        "width": scene.grid.shape[1],
+        "height": scene.grid.shape[0],
+        "resolution": scene.resolution and float(f"{scene.resolution:.6g}"),
+        "assumed_resolution": scene.assumed_resolution,
+        "zoom": round(scene.scale.zoom, 4),
+        "bands": [list(decoding.bands) for decoding in decodings],
+        "band_sources": [decoding.band_source for decoding in decodings],
+        "value_ranges": [list(decoding.value_range) for decoding in decodings],
+        "band_ranges": [[list(ends) for ends in decoding.ranges] for decoding in decodings],
+        "shift": [round(part, 2) for part in scene.shift] if scene.shift else None,
+    }
 
 
 class Tally:
@@ -65,17 +84,18 @@ class Tally:
     def area(self) -> float | None:
         return round(self._area, 2) if self._scene.metres else None
 
-    def explain(self, survey: Survey, threshold: float, model_metres: float | None) -> str | None:
-        """The facts that account for an empty or nearly full mask."""
+    def explain(self, survey: object = None, threshold: float = 0.5, model_metres: float | None = None) -> str | None:
+        """The facts that account for an empty or nearly full mask. The scene holds all that `survey` does."""
         if not self.valid:
-            return "no pixel has data on both dates: check the files' nodata values, masks and alpha bands"
+            areas = ", and --aoi and --exclude" if self._scene.area else ""
+            return f"no pixel has data on both dates: check the files' nodata values, masks and alpha bands{areas}"
         if 0 < self.changed <= _NEARLY_FULL * self.valid:
             return None
         scene = self._scene
         finding = f"{self.changed / self.valid:.0%} of the scene changed" if self.changed else "no change was found"
         values = " and ".join(
             f"{seen} (read as {date.decoding.value_range[0]:g} black to {date.decoding.value_range[1]:g} white)"
-            for seen, date in zip(survey.seen_values, (scene.pre, scene.post), strict=True)
+            for seen, date in zip(scene.seen_values, (scene.pre, scene.post), strict=True)
         )
         resolution = f"{scene.resolution:.3g} m" if scene.resolution else "unknown"
         model = f"{model_metres:g} m" if model_metres else "unknown"

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from rasterio.enums import ColorInterp, MaskFlags
 
 from cdedge.errors import InputError
 from cdedge.inference.tiling import Box, cut, spread
-from cdedge.raster.bands import choose_bands
+from cdedge.raster.bands import find_bands
+from cdedge.raster.border import Border
 from cdedge.raster.gdal import reading, window_of
-from cdedge.raster.values import BYTE_RANGE, Range, choose_range, to_bytes
+from cdedge.raster.values import BYTE_RANGE, Range, to_bytes
 
 _SAMPLE_SIDE, _SAMPLE_GRID, _ENOUGH_SAMPLES = 128, 6, 4096
 
@@ -28,53 +31,77 @@ def both_valid(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarra
 
 @dataclass(frozen=True)
 class Decoding:
+    """`dataset` may also be one of the file's overviews, with boxes in its own pixels."""
+
     path: str
     bands: tuple[int, ...]
-    value_range: Range = BYTE_RANGE
+    value_range: Range = BYTE_RANGE  # black and white; the lowest and the highest, where the bands differ
     nodata: float | None = None
     alpha_band: int | None = None
     has_mask_band: bool = False
     is_float: bool = False
     palette: bytes | None = None  # RGBA for each index
+    band_ranges: tuple[Range, ...] = ()  # only where the bands differ
+    other_nodata: tuple[float, ...] = ()
+    border: Border | None = None
+    band_source: str = ""  # what told which bands to take
 
     @property
     def may_lack_data(self) -> bool:
-        return self.nodata is not None or bool(self.alpha_band or self.has_mask_band or self.is_float or self.palette)
+        has_values = self.nodata is not None or self.other_nodata or self.is_float
+        return bool(has_values or self.alpha_band or self.has_mask_band or self.palette or self.border)
 
     @property
     def is_grey(self) -> bool:
         return len(set(self.bands)) == 1 and self.palette is None
 
-    def read_raw(self, dataset: Any, box: Box) -> Pixels:
-        """The chosen bands in the file's own type."""
-        window = window_of(box)
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        """Of red, green and blue."""
+        return self.band_ranges or (self.value_range,) * 3
+
+    def with_ranges(self, ends: ArrayLike) -> "Decoding":
+        """`ends` are black and white, once or for each band."""
+        ranges = tuple((low, high) for low, high in np.reshape(ends, (-1, 2)).tolist())
+        whole = min(low for low, _ in ranges), max(high for _, high in ranges)
+        return replace(self, value_range=whole, band_ranges=ranges if len(set(ranges)) > 1 else ())
+
+    def read_bands(
+        self, dataset: Any, box: Box, shape: tuple[int, int] | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Bands x H x W in the file's own values, or its palette's, and where they are valid. `shape` thins them."""
+        where = {"window": window_of(box), "out_shape": shape}
         masks = []
         with reading(self.path):
-            bands = dataset.read(self.bands, window=window)
+            bands = dataset.read(self.bands, **where)
             if self.alpha_band:
-                masks.append(dataset.read(self.alpha_band, window=window) > 0)
+                masks.append(dataset.read(self.alpha_band, **where) > 0)
             if self.has_mask_band:
-                masks.append(dataset.read_masks(self.bands[0], window=window) > 0)
-        values = np.stack(list(bands), axis=2)  # NumPy interleaves faster than GDAL
+                masks.append(dataset.read_masks(self.bands[0], **where) > 0)
         if self.is_float:
             masks.extend(np.isfinite(bands))
-        if self.nodata is not None:
-            with np.errstate(over="ignore"):
-                present = [band != (values.dtype.type(self.nodata) if self.is_float else self.nodata) for band in bands]
-            # Real shadows and glare reach 0 or 255 in one band; a marker such as -9999 is never real.
-            masks.extend([np.logical_or.reduce(present)] if 0 <= self.nodata <= 255 else present)
-        valid = np.logical_and.reduce(masks) if masks else None
-        return Pixels(values, None if valid is None or valid.all() else valid)
+        for nodata in (self.nodata, *self.other_nodata):
+            if nodata is not None:
+                masks.extend(_present(bands, nodata))
+        if self.border and (clear := self.border.clear(box, dataset.shape, bands.shape[1:])) is not None:
+            masks.append(clear)
+        if self.palette:
+            colours = np.frombuffer(self.palette, np.uint8).reshape(-1, 4).T.take(bands[0], axis=1, mode="clip")
+            bands = colours[:3]
+            masks.append(colours[3] > 0)
+        valid = reduce(np.logical_and, masks) if masks else None
+        return bands, None if valid is None or valid.all() else valid
+
+    def read_raw(self, dataset: Any, box: Box) -> Pixels:
+        """The chosen bands in the file's own type."""
+        bands, valid = self.read_bands(dataset, box)
+        return Pixels(np.stack(list(bands), axis=2), valid)  # NumPy interleaves faster than GDAL
 
     def read(self, dataset: Any, box: Box) -> Pixels:
         """uint8 H x W x 3."""
-        values, valid = self.read_raw(dataset, box)
-        if self.palette:
-            colours = np.frombuffer(self.palette, np.uint8).reshape(-1, 4).take(values[..., 0], axis=0, mode="clip")
-            opaque = colours[..., 3] > 0
-            return Pixels(np.ascontiguousarray(colours[..., :3]), both_valid(valid, None if opaque.all() else opaque))
-        rgb = to_bytes(values, self.value_range)
-        return Pixels(rgb if rgb.shape[2] == 3 else rgb.repeat(3, axis=2), valid)
+        bands, valid = self.read_bands(dataset, box)
+        planes = [to_bytes(band, ends) for band, ends in zip(bands, self.ranges, strict=False)]
+        return Pixels(np.stack(planes * (3 // len(planes)), axis=2), valid)
 
     def sample(self, dataset: Any, grid: int = _SAMPLE_GRID) -> np.ndarray:
         """Valid raw pixels from all over the scene, N x bands."""
@@ -93,6 +120,15 @@ class Decoding:
         return pixels(cut(dataset.shape, 512), 1) if is_too_few else found
 
 
+def _present(bands: np.ndarray, nodata: float) -> list[np.ndarray]:
+    """Masks that all hold where `nodata` does not mark the pixel."""
+    with np.errstate(over="ignore"):
+        value = bands.dtype.type(nodata) if bands.dtype.kind == "f" else int(nodata) if nodata % 1 == 0 else nodata
+    present = [band != value for band in bands]
+    # Real shadows and glare reach 0 or 255 in one band; a marker such as -9999 is never real.
+    return [reduce(np.logical_or, present)] if 0 <= nodata <= 255 else present
+
+
 def plan_decoding(
     dataset: Any,
     bands: Sequence[int] | None,
@@ -100,18 +136,21 @@ def plan_decoding(
     nodata: float | None,
     warnings: list[str],
 ) -> Decoding:
-    """Work out how to read `dataset`, from what the user said, its tags, and a sample of its values."""
-    chosen = choose_bands(dataset, bands, warnings)
+    """How to read `dataset`, from what the user said and its tags. Its border and tones are yet to be found."""
+    chosen, source = find_bands(dataset, bands, warnings)
     first = chosen[0] - 1
     types = {dataset.dtypes[band - 1] for band in chosen}
     if len(types) > 1 or "complex" in dataset.dtypes[first]:
         raise InputError(f"{dataset.name} holds {' and '.join(types)} values: convert it with `gdal_translate -ot`")
     flags = dataset.mask_flag_enums[first]
-    nodata = dataset.nodatavals[first] if nodata is None else nodata
+    tagged = (dataset.nodatavals[band - 1] for band in chosen)
+    values = [value for value in dict.fromkeys((*tagged, nodata)) if value is not None and math.isfinite(value)]
     decoding = Decoding(
         path=dataset.name,
         bands=chosen,
-        nodata=None if nodata is None or math.isnan(nodata) else nodata,
+        band_source=source,
+        nodata=values[0] if values else None,
+        other_nodata=tuple(values[1:]),
         alpha_band=_alpha_band(dataset, chosen),
         has_mask_band=MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags,
         is_float="float" in dataset.dtypes[first],
@@ -119,18 +158,14 @@ def plan_decoding(
     if len(set(chosen)) == 1 and dataset.colorinterp[first] == ColorInterp.palette:
         colours = dataset.colormap(chosen[0])
         return replace(decoding, palette=np.array([colours[i] for i in range(len(colours))], np.uint8).tobytes())
-    if value_range:
-        return replace(decoding, value_range=(value_range[0], value_range[1]))
-    if types == {"uint8"}:
+    if value_range is not None:
+        decoding = decoding.with_ranges(value_range)
+        if decoding.is_grey and decoding.band_ranges:
+            raise InputError(f"{dataset.name} is read as one grey band, so it takes one range: pass just LO,HI")
+    elif types == {"uint8"}:
         bits = int(dataset.tags(chosen[0], ns="IMAGE_STRUCTURE").get("NBITS", 8))
-        return replace(decoding, value_range=(0, 2**bits - 1))
-    (low, high), is_black_guessed = choose_range(decoding.sample(dataset))
-    if is_black_guessed:
-        warnings.append(
-            f"the values of {dataset.name} have an offset or haze, so black is guessed at {low:.4g} and white at "
-            f"{high:.4g}; if you know better, pass --range"
-        )
-    return replace(decoding, value_range=(low, high))
+        decoding = decoding.with_ranges((0, 2**bits - 1))
+    return decoding
 
 
 def _alpha_band(dataset: Any, chosen: tuple[int, ...]) -> int | None:

@@ -1,7 +1,10 @@
 """Where a raster's pixels lie on the ground."""
 
 import math
+import os
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +12,13 @@ from affine import Affine
 from rasterio import warp
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
+from rasterio.errors import CRSError
 from rasterio.transform import GCPTransformer
 
 from cdedge.errors import InputError
 from cdedge.inference.tiling import Box
-from cdedge.raster.gdal import GDAL_ERRORS
+from cdedge.raster.gdal import GDAL_ERRORS, environment
+from cdedge.system.text_files import read_text
 
 WGS84 = CRS.from_epsg(4326)
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3
@@ -49,6 +54,25 @@ def change_crs(points: Points, source: CRS | None, target: CRS | None) -> Points
     return np.where(np.isfinite(moved), moved, np.nan)
 
 
+def _crs_beside(image: str) -> CRS | None:
+    """From the .prj that goes with a world file, which GDAL does not read."""
+    names = (stem + suffix for stem in (os.path.splitext(image)[0], image) for suffix in (".prj", ".PRJ"))
+    path = next(filter(os.path.isfile, names), None)
+    try:
+        return _parse_crs(text) if path and (text := read_text(Path(path)).strip()) else None
+    except (CRSError, UnicodeDecodeError, OSError) as error:
+        raise InputError(f"{path} does not hold a CRS that can be read: save it again as WKT, or remove it") from error
+
+
+@lru_cache(maxsize=8)
+def _parse_crs(text: str) -> CRS:
+    """ESRI's wording lacks the EPSG code, which other programs look for in the outputs."""
+    with environment():
+        crs = CRS.from_user_input(text) if text.lower().startswith(("+", "epsg:")) else CRS.from_wkt(text)
+        code = crs.to_epsg(confidence_threshold=90)
+    return CRS.from_epsg(code) if code else crs
+
+
 @dataclass(frozen=True)
 class Grid:
     """With neither transform nor control points, a plain image."""
@@ -64,17 +88,18 @@ class Grid:
         if transform != Affine.identity():
             if not all(map(math.isfinite, transform)) or transform.is_degenerate:
                 raise InputError(f"{dataset.name} has a pixel size of zero or NaN: georeference it again")
-            return cls(dataset.shape, dataset.crs or None, transform)
+            return cls(dataset.shape, dataset.crs or _crs_beside(dataset.name), transform)
         gcps, crs = dataset.gcps
         if gcps:
+            crs = crs or _crs_beside(dataset.name)
             points = np.array([(gcp.row, gcp.col, gcp.x, gcp.y) for gcp in gcps])
             pixels, ground = points[:, 1::-1], points[:, 2:]
             if any(np.linalg.matrix_rank(part - part.mean(0)) < 2 for part in (pixels, ground)):
                 raise InputError(f"{dataset.name} needs three control points that are not in one line: add some")
             to_pixels, error = fit_affine(ground, pixels)
             if error < 0.05:
-                return cls(dataset.shape, crs or None, ~to_pixels)
-            return cls(dataset.shape, crs or None, None, tuple(map(tuple, points.tolist())))
+                return cls(dataset.shape, crs, ~to_pixels)
+            return cls(dataset.shape, crs, None, tuple(map(tuple, points.tolist())))
         if dataset.rpcs:
             raise InputError(f"{dataset.name} is a raw scene with RPCs: orthorectify it first, with `gdalwarp -rpc`")
         return cls(dataset.shape)
@@ -90,6 +115,10 @@ class Grid:
     @property
     def is_south_up(self) -> bool:
         return self.transform is not None and self.transform.e > 0 and self.transform.determinant > 0
+
+    def has_place_of(self, other: "Grid") -> bool:
+        """Whether a column and row mean the same ground on both."""
+        return (self.transform, self.control_points, self.crs) == (other.transform, other.control_points, other.crs)
 
     def _gcps(self) -> list[GroundControlPoint]:
         return [GroundControlPoint(*point) for point in self.control_points]

@@ -21,14 +21,14 @@ class Nearest:
     shape: tuple[int, int]  # the box's
 
     @classmethod
-    def find(cls, to_source: Callable[[Points], Points], box: Box, extent: Box) -> "Nearest | None":
+    def find(cls, to_source: Callable[[Points], Points], box: Box, extent: Box, thin: bool = True) -> "Nearest | None":
         """None where the file, whose pixels are `extent`, does not reach the box."""
         points = lattice(box, 3)
         sources = to_source(points)
         if not np.isfinite(sources).all():
             return None
         mapping = fit_affine(points - (box.left, box.top), sources)[0]
-        step = max(1, int(min(math.hypot(mapping.a, mapping.d), math.hypot(mapping.b, mapping.e)) + _TIE))
+        step = max(1, thin * int(min(math.hypot(mapping.a, mapping.d), math.hypot(mapping.b, mapping.e)) + _TIE))
         left, top = np.floor(sources.min(0) / step + _TIE) * step
         right, bottom = np.ceil(sources.max(0) / step - _TIE) * step
         held = Box(int(top), int(left), int(bottom), int(right)).intersect(extent)

@@ -1,0 +1,119 @@
+"""A first look at a scene's pixels, for what its tags do not show: borders, a shift, and tones."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdedge.inference.tiling import Box
+from cdedge.options import ReadOptions
+from cdedge.raster.area import Area, AreaReader
+from cdedge.raster.decoding import Decoding
+from cdedge.raster.fill import without_fill
+from cdedge.raster.grid import lattice
+from cdedge.raster.notices import Notice
+from cdedge.raster.sampling import Source, Window, sample_windows
+from cdedge.raster.shift import Estimate, measure_shift
+from cdedge.raster.tones import choose_tones
+
+_HARMFUL_SHIFT = 3.5  # of the model's pixels; the pairs that it learns from are up to 3 apart
+_WIDER_SEARCH = 3
+_CONTEXT = 1024  # of the model's pixels, around an AOI
+_PATCH_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class Findings:
+    decodings: tuple[Decoding, ...]
+    shift: tuple[float, float] | None  # of POST's content, in output pixels
+    seen_values: tuple[str, ...]  # the range of each date's own values
+
+
+def inspect_pixels(
+    sources: Sequence[Source],
+    is_range_given: Sequence[bool],
+    extent: Box,
+    area: Area | None,
+    zoom: float,
+    options: ReadOptions,
+    warnings: list[str],
+) -> Findings:
+    """`extent` is the output grid's, and `zoom` is the number of the model's pixels to one of its."""
+    step = max(1, int(1 / zoom + 0.01))
+    region = area.bounds.grow(_CONTEXT * step).intersect(extent) if area else extent
+    if not options.keep_borders:
+        sources = [
+            source._replace(decoding=without_fill(source.decoding, source.dataset, _under(source, region), warnings))
+            for source in sources
+        ]
+    with AreaReader(area) as reader:
+        windows = sample_windows(sources, reader, region, step)
+        estimate, moved = measure_shift(windows), np.zeros(2)
+        if options.coregister and estimate.shift is None and not estimate.spread:
+            rough = measure_shift(sample_windows(sources, reader, region, step * _WIDER_SEARCH)).shift
+            if rough is not None:
+                moved, post = np.rint(rough * _WIDER_SEARCH), sources[1]
+                shifted = post._replace(to_source=lambda points: post.to_source(points + moved * step))
+                nearer = sample_windows([sources[0], shifted], reader, region, step)
+                estimate = measure_shift(nearer)
+                windows = windows if estimate.shift is None else nearer
+    shift = None
+    if estimate.shift is not None:
+        across, down = ((estimate.shift + moved) * step).tolist()
+        shift = across, down
+        windows = [window.aligned(*np.rint(estimate.shift).astype(int).tolist()) for window in windows]
+    _warn_of_shift(shift, estimate, step, _HARMFUL_SHIFT / min(zoom, 1), options.coregister, warnings)
+
+    decodings = [source.decoding for source in sources]
+    seen = tuple(_describe_values(windows, index, decodings[index], warnings) for index in (0, 1))
+    return Findings(choose_tones(decodings, is_range_given, windows, options.keep_tones, warnings), shift, seen)
+
+
+def _under(source: Source, region: Box) -> Box:
+    """The file's pixels that a region of the output may need, even if it is shifted."""
+    extent, points = Box(0, 0, *source.dataset.shape), source.to_source(lattice(region.grow(256), 9))
+    if not np.isfinite(points).all():
+        return extent
+    (left, top), (right, bottom) = points.min(0), points.max(0)
+    return Box(int(top), int(left), int(bottom), int(right)).grow(8).intersect(extent)
+
+
+def _warn_of_shift(
+    shift: tuple[float, float] | None,
+    estimate: Estimate,
+    step: int,
+    harmful: float,
+    coregister: bool,
+    warnings: list[str],
+) -> None:
+    if (spread := estimate.spread * step) > harmful:
+        text = (
+            f"the dates are misregistered by about {spread:.0f} pixels, but unevenly, so that no one shift fits and "
+            "none was applied: this can cause false change, so georeference one date to the other in a GIS"
+        )
+        warnings.append(Notice("uneven shift", "--coregister cannot help: " * coregister + text))
+    elif coregister and shift is None:
+        text = (
+            "--coregister found no one shift that fits the whole scene, so none was applied: the dates have too "
+            "little in common, or differ by a turn, in scale, or by over 200 pixels"
+        )
+        warnings.append(Notice("no shift", text))
+    elif shift and not coregister and (distance := math.hypot(*shift)) > harmful:
+        text = (
+            f"the dates are misregistered by about {distance:.1f} pixels "
+            f"({shift[0]:+.1f} across, {shift[1]:+.1f} down), which can cause false change: pass --coregister"
+        )
+        warnings.append(Notice("shift", text))
+
+
+def _describe_values(windows: Sequence[Window], index: int, decoding: Decoding, warnings: list[str]) -> str:
+    """Also points out what looks like nodata but is no border, such as the gaps in a mosaic."""
+    if not windows or not (values := np.concatenate([window.values(index, 5) for window in windows], 1)).size:
+        return "no data"
+    flag = ("--nodata", "--post-nodata")[index]
+    for value in (0, 255) if values.dtype == np.uint8 else (0, -9999, -32768, 65535):
+        if not decoding.palette and _PATCH_SHARE < (share := (values == value).all(0).mean()) < 1:
+            text = f"about {share:.0%} of {decoding.path} is exactly {value}; if that is no data, pass {flag} {value}"
+            warnings.append(Notice("untagged nodata", text))
+    return f"{values.min():.4g} to {values.max():.4g}"

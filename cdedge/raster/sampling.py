@@ -1,0 +1,93 @@
+"""A few windows of the same ground on both dates, in the files' own values. Shift and tones are judged from them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from affine import Affine
+
+from cdedge.inference.tiling import Box, spread
+from cdedge.raster.area import AreaReader
+from cdedge.raster.decoding import Decoding, both_valid
+from cdedge.raster.grid import Points
+from cdedge.raster.nearest import Nearest
+
+_SIDE, _SMALLEST_SIDE = 256, 200
+_WINDOWS, _ENOUGH_WINDOWS = 16, 4
+
+
+class Source(NamedTuple):
+    decoding: Decoding
+    dataset: Any
+    to_source: Callable[[Points], Points]  # from the output grid
+
+
+class Window(NamedTuple):
+    dates: tuple[np.ndarray, ...]  # each bands x H x W
+    valid: np.ndarray | None  # on both
+    bias: np.ndarray  # columns and rows by which taking the nearest pixels moved POST's content against PRE's
+
+    def values(self, index: int, step: int) -> np.ndarray:
+        """Bands x N: one date's valid pixels in every `step`th row and column."""
+        bands = self.dates[index][:, ::step, ::step]
+        return bands.reshape(len(bands), -1) if self.valid is None else bands[:, self.valid[::step, ::step]]
+
+    def aligned(self, across: int, down: int) -> "Window":
+        """What both dates show, if POST's content lies off by so much."""
+        height, width = self.dates[0].shape[1:]
+        first, second = (
+            np.s_[..., max(0, y) : max(0, height + min(0, y)), max(0, x) : max(0, width + min(0, x))]
+            for x, y in ((-across, -down), (across, down))
+        )
+        valid = None if self.valid is None else self.valid[first] & self.valid[second]
+        return Window((self.dates[0][first], self.dates[1][second]), valid, self.bias)
+
+
+def _boxes(shape: tuple[int, int], count: int) -> list[Box]:
+    """About `count` windows, evenly spaced. They cover a small scene whole."""
+    room = [max(1, length // _SMALLEST_SIDE) for length in shape]
+    rows = min(room[0], max(1, round(math.sqrt(count * shape[0] / shape[1])), count // room[1]), count)
+    slots = rows, min(room[1], count // rows)
+    down, across = (
+        spread((length, 1), min(length // n, _SIDE) if n < most else length // n, n)
+        for length, n, most in zip(shape, slots, room, strict=True)
+    )
+    return [Box(row.top, column.top, row.bottom, column.bottom) for row in down for column in across]
+
+
+def _read(sources: Sequence[Source], area: AreaReader, box: Box, to_output: Affine) -> Window | None:
+    dates, biases = [], []
+    valid = area.usable(box, to_output)
+    for decoding, dataset, to_source in sources:
+
+        def place(points: Points, to_source: Callable[[Points], Points] = to_source) -> Points:
+            return to_source(points * to_output.a + (to_output.c, to_output.f))
+
+        nearest = Nearest.find(place, box, Box(0, 0, *dataset.shape))
+        if nearest is None or (valid is not None and not valid.any()):
+            return None
+        bands, has_data = decoding.read_bands(dataset, nearest.held, nearest.read_shape)
+        dates.append(nearest.take(bands))
+        biases.append(nearest.bias())
+        valid = both_valid(valid, nearest.take(np.ones(nearest.read_shape, bool) if has_data is None else has_data))
+    assert valid is not None
+    return Window(tuple(dates), None if valid.all() else valid, biases[1] - biases[0]) if valid.any() else None
+
+
+def sample_windows(sources: Sequence[Source], area: AreaReader, region: Box, step: int) -> list[Window]:
+    """From `region` of the output grid, of whose pixels every `step`th is taken. Only those that hold data."""
+    shape = max(1, region.shape[0] // step), max(1, region.shape[1] // step)
+    to_output = Affine.translation(region.left, region.top) * Affine.scale(step)
+    count, tried = _WINDOWS, 0
+    windows: list[Window] = []
+    # Where most is nodata, the ground has to be searched for.
+    while len(windows) < _ENOUGH_WINDOWS and len(boxes := _boxes(shape, count)) > tried:
+        windows, count, tried = [], 9 * count, len(boxes)
+        stride = 1
+        for index, window in enumerate(filter(None, (_read(sources, area, box, to_output) for box in boxes))):
+            if index % stride == 0:
+                windows.append(window)
+            if len(windows) > 2 * _WINDOWS:
+                windows, stride = windows[::2], 2 * stride
+    return windows
