@@ -5,8 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from cdedge.errors import OptionError
 from cdedge.system.files import PathLike, same_file
@@ -40,7 +39,7 @@ class ReadOptions:
             if bands is not None and (len(bands) not in (1, 3) or any(b < 1 or b != int(b) for b in bands)):
                 raise OptionError(f"{flag} takes the numbers of red, green and blue (as 3,2,1) or of one band, from 1")
         for flag, ends in (("--range", self.value_range), ("--post-range", self.post_value_range)):
-            if ends is not None and not _are_ranges(flat := np.ravel(ends)):
+            if ends is not None and not _are_ranges(flat := _flat(ends)):
                 raise OptionError(
                     f"{flag} takes the values of black and of white, the lower first, as 0,4095; or three such pairs, "
                     f"for red, green and blue; not {','.join(f'{end:g}' for end in flat)}"
@@ -49,8 +48,13 @@ class ReadOptions:
             raise OptionError(f"--resolution is in metres a pixel, such as 0.5, not {self.resolution}")
 
 
-def _are_ranges(ends: np.ndarray) -> bool:
-    return len(ends) in (2, 6) and bool(np.isfinite(ends).all() and (ends[::2] < ends[1::2]).all())
+def _flat(ends: Sequence[Any]) -> list[float]:
+    return [end for part in ends for end in (part if hasattr(part, "__len__") else [part])]
+
+
+def _are_ranges(ends: list[float]) -> bool:
+    pairs = zip(ends[::2], ends[1::2], strict=False)
+    return len(ends) in (2, 6) and all(-math.inf < low < high < math.inf for low, high in pairs)
 
 
 @dataclass(frozen=True)

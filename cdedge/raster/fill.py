@@ -81,6 +81,8 @@ def without_fill(decoding: Decoding, dataset: Any, region: Box, warnings: list[s
             f"{decoding.path} has an untagged border of {fill.describe()} over {share:.1%} of it, which is taken "
             "as nodata; if it is real ground, pass --keep-borders"
         )
+        if not fill.noise and not fill.colour.any():
+            text += "; --nodata 0 marks such pixels inside it too"
         warnings.append(Notice("border", text))
     return decoding
 

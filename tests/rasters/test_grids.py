@@ -77,9 +77,9 @@ def test_no_overlap_prints_both_extents(run, pair, tmp_path):
         run(pre, post)
 
 
-def test_plain_images_must_match_in_size(run, pair, tmp_path):
-    with pytest.raises(InputError, match=r"264 x 200 pixels and .* 264 x 199"):
-        run(*write_pair(tmp_path, (pair[0], pair[1][1:]), transform=None))
+def test_plain_images_must_nearly_match_in_size(run, pair, tmp_path):
+    with pytest.raises(InputError, match=r"264 x 200 pixels and .* 264 x 180"):
+        run(*write_pair(tmp_path, (pair[0], pair[1][20:]), transform=None))
 
 
 @pytest.mark.parametrize(
