@@ -46,7 +46,6 @@ class Engine:
         self.backend = open_backend(
             settings.backend, model, threads=threads, max_side=self.tiling.window, batch=settings.batch, warn=self._warn
         )
-        self._batch = self.backend.options.max_batch
         self._pool = ThreadPoolExecutor(self.backend.streams, "cdedge-infer")
         self._screener = screener and Engine(screener, EngineSettings(settings.backend, threads=threads))
 

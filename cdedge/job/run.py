@@ -1,7 +1,7 @@
 """One job from start to end: plan, compute the chunks, write, publish."""
 
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -37,6 +37,7 @@ class Runner:
     tiling: Tiling
     backend: str
     compute: Compute
+    warnings: Sequence[str] = ()  # given as the model loaded
     threads: int | None = None  # by default, all cores
 
 
@@ -55,7 +56,7 @@ class Job:
     def __init__(self, request: Request, runner: Runner, warn: Callable[[str], None], progress: Progress) -> None:
         self._request, self._runner, self._on_warning, self._on_progress = request, runner, warn, progress
         self._manifest = runner.models[0].manifest
-        self._warnings: list[str] = []
+        self._warnings = list(runner.warnings)
         self._journal_is_worth_keeping = False
 
     def _warn(self, message: str) -> None:

@@ -100,7 +100,7 @@ def choose_overview(
 def _shows_mask(decoding: Decoding, reduced: Any) -> bool:
     """An overview made before the file's mask claims to have one too, with no hole in it."""
     with reading(decoding.path):
-        return not reduced.read_masks(decoding.bands[0], out_shape=np.minimum(reduced.shape, 1024).tolist()).all()
+        return not reduced.read_masks(decoding.bands[0], out_shape=tuple(np.minimum(reduced.shape, 1024))).all()
 
 
 def _compare(decoding: Decoding, dataset: Any, reduced: Any, overview: Overview) -> tuple[float, float]:
