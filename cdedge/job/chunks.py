@@ -58,9 +58,9 @@ class ChunkPlan:
         """How many lines that many successive chunks may lie in."""
         return 1 + math.ceil((chunks - 1) / math.ceil(self.scene.grid.shape[1] / self.side))
 
-    @property
-    def tiles_a_chunk(self) -> int:
-        return len(self.tiles(Box(0, 0, self.side, self.side).intersect(self.scene.grid.box)))
+    def chunks_a_batch(self, batch: int) -> int:
+        """How many chunks it takes to fill a batch."""
+        return math.ceil(batch / len(self.tiles(Box(0, 0, self.side, self.side).intersect(self.scene.grid.box))))
 
     def _work_region(self, box: Box) -> Box:
         """Begun on one of the model's strides, as its tiles will be."""
@@ -96,6 +96,16 @@ class ChunkPlan:
         for left in range(0, width, swath):
             for box in cut((height, min(swath, width - left)), side):
                 yield box.shift(0, left)
+
+    def fits(self, chunk: ChunkResult) -> bool:
+        """Whether `chunk` has the place and the parts of one of this plan's."""
+        box, side, step = chunk.box, self.side, self.thumbnail_step
+        own = Box(0, 0, side, side).shift(box.top // side * side, box.left // side * side)
+        if box != own.intersect(self.scene.grid.box) or (chunk.probability is not None) != self.keep_probability:
+            return False
+        if not step or chunk.thumbnails is None:
+            return not step and chunk.thumbnails is None
+        return chunk.thumbnails.shape[1:3] == tuple(len(thumbnail_positions(*box[i::2], step)[1]) for i in (0, 1))
 
     def result(
         self, box: Box, probability: np.ndarray, valid: np.ndarray | None, thumbnails: np.ndarray | None

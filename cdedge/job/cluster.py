@@ -16,9 +16,10 @@ from cdedge.backends.base import usable_cores
 from cdedge.errors import BackendError, CdedgeError, InputError, OptionError, one_line
 from cdedge.inference.engine import Engine, EngineSettings
 from cdedge.inference.tiling import Box
-from cdedge.job.chunks import ChunkPlan, ChunkResult
-from cdedge.job.pipeline import start_chunk
+from cdedge.job.chunks import ChunkPlan
+from cdedge.job.pipeline import read_chunk, start_chunks
 from cdedge.model.model_file import ModelFile, file_digest, open_model_file
+from cdedge.outputs.chunk import ChunkResult
 from cdedge.raster.gdal import environment
 from cdedge.raster.reader import SceneReader
 from cdedge.raster.scene import Date
@@ -80,15 +81,18 @@ class _WorkerState:
 _worker = _WorkerState()
 
 
-def _load(shipment: _Shipment) -> str:
+def _load(shipment: _Shipment) -> tuple[str, int]:
+    """The backend's name and batch size."""
     with _worker.lock:
-        return _worker.engine(shipment).backend.name
+        engine = _worker.engine(shipment)
+    return engine.backend.name, engine.batch
 
 
-def _compute_chunk(shipment: _Shipment, job: str, plan: ChunkPlan, box: Box) -> ChunkResult:
+def _compute_chunks(shipment: _Shipment, job: str, plan: ChunkPlan, boxes: list[Box]) -> list[ChunkResult]:
     with _worker.lock:
-        started = start_chunk(plan, _worker.reader(job, plan), _worker.engine(shipment), box)
-    return started.finish()
+        reader, engine = _worker.reader(job, plan), _worker.engine(shipment)
+        started = list(start_chunks(plan, engine, (read_chunk(plan, reader, engine, box) for box in boxes)))
+    return [chunk.finish() for chunk in started]
 
 
 def _release_inputs() -> None:
@@ -120,7 +124,7 @@ class Cluster(ExitStack):
                 # As a task, unlike scattered data, the scheduler can make it again when its worker dies.
                 warnings.filterwarnings("ignore", "Sending large graph")
                 self._shipment = self._client.submit(_identity, shipment, pure=False)
-            self.backend: str = self._first_result([self._client.submit(_load, self._shipment, pure=False)])
+            self.backend, self._batch = self._first_result([self._client.submit(_load, self._shipment, pure=False)])
         except BaseException:
             self.close()
             raise
@@ -180,14 +184,16 @@ class Cluster(ExitStack):
         """Yield chunks as they finish. Dask redoes those of a worker that dies."""
         scene = replace(plan.scene, pre=_with_absolute_path(plan.scene.pre), post=_with_absolute_path(plan.scene.post))
         plan, job, waiting = replace(plan, scene=scene), uuid.uuid4().hex, iter(boxes)
+        size = plan.chunks_a_batch(self._batch)
+        tasks = iter(lambda: list(islice(waiting, size)), [])
         futures: list[Any] = []
         try:
             while True:
-                for box in islice(waiting, max(0, 2 * max(1, self._worker_threads()) - len(futures))):
-                    futures.append(self._client.submit(_compute_chunk, self._shipment, job, plan, box, pure=False))
+                for task in islice(tasks, max(0, 2 * max(1, self._worker_threads()) - len(futures))):
+                    futures.append(self._client.submit(_compute_chunks, self._shipment, job, plan, task, pure=False))
                 if not futures:
                     break
-                yield self._first_result(futures)
+                yield from self._first_result(futures)
             self._client.run(_release_inputs, on_error="ignore")
         finally:
             futures.clear()  # dropping a future cancels its task

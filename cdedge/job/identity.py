@@ -15,6 +15,8 @@ from cdedge.raster.gdal import open_input
 
 _TAG = "CDEDGE_RUN"
 FORMAT_VERSION = 1
+# Later options count only where they are used, so that a mask finished before they existed is still known.
+_FIRST_OPTIONS = ("bands", "post_bands", "value_range", "post_value_range", "nodata", "resolution", "coregister")
 
 
 def _stamp(path: str) -> list[Any]:
@@ -29,15 +31,22 @@ def _stamp(path: str) -> list[Any]:
 def job_identity(
     files: Sequence[Sequence[str]], model: Sequence[str], reading: ReadOptions, outputs: Outputs, **settings: Any
 ) -> dict[str, Any]:
-    """Keys are the words that an error uses for what changed. Threads and batch size do not change the pixels."""
+    """Keys are the words that an error uses for what changed. Threads and batch size do not change the pixels.
+
+    `files` are PRE's, POST's, and any of the area's.
+    """
+    defaults = asdict(ReadOptions())
+    options = {name: v for name, v in asdict(reading).items() if name in _FIRST_OPTIONS or v != defaults[name]}
     wanted = {flag: os.path.realpath(path) for flag, path in outputs.by_flag().items()}
     identity = {
         "PRE": [_stamp(path) for path in files[0]],
         "POST": [_stamp(path) for path in files[1]],
         "the model": model,
         "the choice of outputs": [wanted, outputs.min_area, outputs.cog],
-        **{f"the option '{name}'": value for name, value in {**asdict(reading), **settings}.items()},
+        **{f"the option '{name}'": value for name, value in {**options, **settings}.items()},
     }
+    if area := [_stamp(path) for paths in files[2:] for path in paths]:
+        identity["a file of --aoi or --exclude"] = area
     return json.loads(json.dumps(identity, default=lambda value: value.tolist()))
 
 

@@ -123,7 +123,7 @@ def compute_chunks(
     """
     readers = reader_count(engine)
     # Enough for a batch on each stream, and with the one in hand, more to follow.
-    running = engine.backend.streams * -(-engine.batch // plan.tiles_a_chunk)
+    running = engine.backend.streams * plan.chunks_a_batch(engine.batch)
     unfinished: WeakSet[Pending] = WeakSet()
 
     def noted(started: StartedChunk) -> StartedChunk:

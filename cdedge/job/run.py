@@ -1,9 +1,10 @@
 """One job from start to end: plan, compute the chunks, write, publish."""
 
 import time
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from itertools import chain, filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,16 @@ from cdedge.inference.tiling import Box, Tiling
 from cdedge.job.chunks import ChunkPlan, ChunkResult
 from cdedge.job.identity import finished_result, finished_tags, job_identity
 from cdedge.job.journal import Journal, OutdatedJournalError
-from cdedge.job.summary import RunResult, Tally
+from cdedge.job.summary import RunResult, Tally, scene_facts
 from cdedge.job.workspace import JOURNAL_NAME, Workspace, sidecars
 from cdedge.model.model_file import ModelFile
 from cdedge.options import Outputs, ReadOptions
 from cdedge.outputs.preview import thumbnail_step
 from cdedge.outputs.writers import Writers, check_writable
+from cdedge.raster.area import area_files
 from cdedge.raster.gdal import GDAL_ERRORS, environment, root_cause
-from cdedge.raster.scene import plan_scene, source_files
-from cdedge.raster.survey import survey_scene
+from cdedge.raster.scene import plan_scene
+from cdedge.raster.sources import source_files
 from cdedge.system.files import PathLike, check_output, same_file, write_failure
 
 Progress = Callable[[int, int], None]
@@ -67,7 +69,8 @@ class Job:
         started, request, outputs = time.perf_counter(), self._request, self._request.outputs
         with environment():
             files = [source_files(request.pre), source_files(request.post)]
-            self._refuse_inputs_as_outputs([*files[0], *files[1], *(model.path for model in self._runner.models)])
+            files.append(area_files(request.reading))
+            self._refuse_inputs_as_outputs([*chain(*files), *(model.path for model in self._runner.models)])
             settings = {"threshold": request.threshold, "tile": self._runner.tiling.core}
             identity = job_identity(files, self._runner.digests, request.reading, outputs, **settings)
             try:
@@ -145,8 +148,6 @@ class Job:
         request, outputs, manifest = self._request, self._request.outputs, self._manifest
         scene = plan_scene(request.pre, request.post, request.reading, manifest.resolution)
         check_writable(outputs, scene)
-        survey = survey_scene(scene, request.reading.coregister)
-        scene = survey.scene
         if not manifest.trained:
             self._warn(f"model '{manifest.name}' has random weights: it serves for timing, and its mask means nothing")
         for message in scene.warnings:
@@ -157,48 +158,53 @@ class Job:
         if not is_resuming:
             journal.restart(identity)
             self._journal_is_worth_keeping = False
-        tally, done = Tally(scene), set()
+        tally, done = Tally(scene), set[Box]()
         drafts = {flag: space.draft for flag, space in spaces.items()}
         with Writers(plan, outputs, drafts, self._runner.threads or usable_cores()) as writers:
+
+            def count(box: Box) -> None:
+                done.add(box)
+                self._on_progress(len(done), plan.count)
 
             def take(chunk: ChunkResult) -> None:
                 writers.add(chunk)
                 tally.add(chunk)
-                done.add(chunk.box)
-                self._on_progress(len(done), plan.count)
+                count(chunk.box)
+
+            def remaining() -> Iterator[Box]:
+                for box in filterfalse(done.__contains__, plan.boxes()):
+                    if scene.area is None or scene.area.touches(box):
+                        yield box
+                    else:
+                        writers.skip(box)
+                        count(box)
 
             for chunk in journal.chunks():
+                if chunk.box in done or not plan.fits(chunk):
+                    raise journal.damaged()
                 take(chunk)
             resumed = len(done)
-            remaining = (box for box in plan.boxes() if box not in done)
-            with closing(self._runner.compute(plan, remaining, spaces["-o"].folder)) as chunks:
+            with closing(self._runner.compute(plan, remaining(), spaces["-o"].folder)) as chunks:
                 for chunk in chunks:
                     journal.add(chunk)
                     self._journal_is_worth_keeping |= request.resume
                     take(chunk)
 
-            if explanation := tally.explain(survey, request.threshold, manifest.resolution):
+            if explanation := tally.explain(threshold=request.threshold, model_metres=manifest.resolution):
                 self._warn(explanation)
-            decodings = (scene.pre.decoding, scene.post.decoding)
             result = RunResult(
                 output=str(outputs.mask),
                 model=manifest.name,
                 backend=self._runner.backend,
-                width=scene.grid.shape[1],
-                height=scene.grid.shape[0],
                 changed_pixels=tally.changed,
                 valid_pixels=tally.valid,
                 changed_area_m2=tally.area,
                 peak_probability=round(tally.peak, 4),
                 threshold=request.threshold,
-                resolution=scene.resolution and float(f"{scene.resolution:.6g}"),
-                zoom=round(scene.scale.zoom, 4),
-                bands=[list(decoding.bands) for decoding in decodings],
-                value_ranges=[list(decoding.value_range) for decoding in decodings],
-                shift=[round(part, 2) for part in survey.shift] if survey.shift else None,
                 chunks=plan.count,
                 resumed_chunks=resumed,
                 polygons=writers.finish_polygons(),
+                **scene_facts(scene),
             )
             writers.finish(finished_tags(identity, result))
         return result

@@ -61,7 +61,7 @@ class DateReader(ExitStack):
             with self._decoders():
                 self.dataset = self.enter_context(open_input(date.decoding.path))
             self._read_full = self._source(self.dataset, 1)
-            self._work = Warp(date.grid.box, self._work_to_source, Box(0, 0, *scene.scale.work_shape))
+            self._work = Warp(date.extent, self._work_to_source, Box(0, 0, *scene.scale.work_shape))
             self._read_work = self._read_full
             self._overview = choose_overview(date.decoding, self.dataset, self._open_level, self._work.steps)
             if self._overview:
@@ -92,9 +92,7 @@ class DateReader(ExitStack):
         self._work = Warp(overview.extent, lambda points: self._work_to_source(points) / factors, domain)
 
     def _to_source(self, points: Points) -> Points:
-        scene, date = self._scene, self._date
-        on_pre = points + date.shift + (scene.overlap.left, scene.overlap.top)
-        return on_pre if date.grid == scene.pre.grid else scene.pre.grid.pixels_in(date.grid, on_pre)
+        return self._scene.to_source(self._date, points)
 
     def _work_to_source(self, points: Points) -> Points:
         return self._to_source(apply(self._scene.scale.work_to_output, points))
@@ -116,7 +114,7 @@ class DateReader(ExitStack):
 
     @cached_property
     def _output(self) -> Warp:
-        return Warp(self._date.grid.box, self._to_source, self._scene.grid.box)
+        return Warp(self._date.extent, self._to_source, self._scene.grid.box)
 
     def read_output(self, box: Box) -> Pixels:
         return self._output.read(self._read_full, box)

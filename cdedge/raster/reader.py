@@ -10,6 +10,7 @@ import numpy as np
 from affine import Affine
 
 from cdedge.inference.tiling import Box
+from cdedge.raster.area import AreaReader
 from cdedge.raster.date_reader import DateReader, Pass
 from cdedge.raster.decoding import Pixels, both_valid
 from cdedge.raster.scene import Scene
@@ -50,6 +51,7 @@ class SceneReader(ExitStack):
         reading = Pass(rows_in_use, lines, scratch, decoders=threads // 2)
         with ExitStack() as opened:
             self._dates = [opened.enter_context(DateReader(scene, date, reading)) for date in (scene.pre, scene.post)]
+            self._area = opened.enter_context(AreaReader(scene.area))
             self.datasets = [date.dataset for date in self._dates]
             if all(dataset.driver == "VRT" for dataset in self.datasets):
                 first, second = (set(dataset.files) for dataset in self.datasets)
@@ -61,7 +63,7 @@ class SceneReader(ExitStack):
         images = [first.values, second.values]
         if self.scene.pre.decoding.is_grey != self.scene.post.decoding.is_grey:
             images = [np.rint(luminance(image)).astype(np.uint8)[..., None].repeat(3, axis=2) for image in images]
-        valid = both_valid(first.valid, second.valid)
+        valid = both_valid(both_valid(first.valid, second.valid), self._area.usable(box, to_output))
         if valid is not None:
             plain = np.tile(np.array(_FILL, np.uint8), (box.shape[1], 1))[None].repeat(box.shape[0], axis=0)
             images = [cv2.copyTo(image, valid.view(np.uint8), plain.copy()) for image in images]
@@ -77,7 +79,7 @@ class SceneReader(ExitStack):
 
     def output_validity(self, box: Box, are_whole: Sequence[bool] = (False, False)) -> np.ndarray | None:
         """Where both dates have data and a result is wanted, exact to the output pixel."""
-        valid = None
+        valid = self._area.wanted(box)
         for date, is_whole in zip(self._dates, are_whole, strict=True):
             valid = both_valid(valid, date.output_validity(box, is_whole))
         return valid
@@ -89,4 +91,4 @@ class SceneReader(ExitStack):
         if not self.scene.scale.is_identity:
             return pixels, self.output_validity(box, are_whole)
         valid = None if pixels.valid is None else pixels.valid[box.slices(held)]
-        return pixels, valid
+        return pixels, both_valid(valid, self._area.wanted(box))

@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from affine import Affine
+from rasterio.warp import transform_geom
 
 from cdedge import Detector
 from cdedge.errors import OutputError
@@ -18,7 +19,7 @@ from cdedge.job.journal import Journal
 from cdedge.outputs.chunk import ChunkResult
 from cdedge.outputs.pyramid import halve
 from cdedge.raster.gdal import open_dataset
-from support.scenes import PLACE, make_pair, read_band, write_pair, write_raster
+from support.scenes import CRS, PLACE, make_pair, read_band, write_pair, write_raster
 
 
 @pytest.fixture(autouse=True)
@@ -27,12 +28,13 @@ def small_chunks(monkeypatch):
         monkeypatch.setattr(chunks, name, value)
 
 
-def run_counting(model, paths, folder, **settings):
+def run_counting(model, paths, folder, options=(), **settings):
     """The probability, and the size of each batch."""
     with Detector(model, "onnxruntime", **settings) as detector:
         backend = detector._engine.backend
         with mock.patch.object(backend, "infer", wraps=backend.infer) as infer:
-            detector.run(*paths, folder / "m.tif", prob=folder / "p.tif", overwrite=True, on_warning=lambda _: None)
+            quiet = {"overwrite": True, "on_warning": lambda _: None}
+            detector.run(*paths, folder / "m.tif", prob=folder / "p.tif", **quiet, **dict(options))
     return read_band(folder / "p.tif"), [len(call.args[0]) for call in infer.call_args_list]
 
 
@@ -112,3 +114,15 @@ def test_a_probability_has_averaged_overviews(cog, detector, tmp_path, monkeypat
     with open_dataset(tmp_path / "p.tif") as full, open_dataset(full.name, overview_level=2) as eighth:
         assert full.descriptions == ("probability of change",) and np.isnan(full.nodata) and full.transform == PLACE
         np.testing.assert_allclose(eighth.read(1), full.read(1).reshape(25, 8, 33, 8).mean((1, 3)), atol=1e-6)
+
+
+def test_chunks_outside_the_aoi_are_not_computed_and_polygons_end_at_them(model, tmp_path):
+    pre, post = make_pair(192, 320)
+    post[100:150, 100:150] = 250
+    corners = [PLACE * point for point in ((64.1, 64.1), (127.9, 64.1), (127.9, 127.9), (64.1, 127.9), (64.1, 64.1))]
+    aoi, paths = tmp_path / "aoi.geojson", write_pair(tmp_path, (pre, post))
+    aoi.write_text(json.dumps(transform_geom(CRS, "EPSG:4326", {"type": "Polygon", "coordinates": [corners]})))
+    probability, sizes = run_counting(model, paths, tmp_path, {"aoi": aoi, "vector": tmp_path / "v.json"}, tile=64)
+    mask, features = read_band(tmp_path / "m.tif"), json.loads((tmp_path / "v.json").read_text())["features"]
+    assert sizes == [1] and (mask != 255).sum() == (~np.isnan(probability)).sum() == 64 * 64
+    assert mask[127, 127] == 1 and sum(feature["properties"]["pixels"] for feature in features) == (mask == 1).sum()
