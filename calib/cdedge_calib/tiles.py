@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdedge.datasets.metrics import NODATA
+from cdedge.datasets.notices import OnceAKind
 from cdedge.datasets.pairs import Pair, read_pair
 from cdedge.errors import InputError
+from cdedge.options import ReadOptions
 from cdedge_calib.session import Batch
 
 _CHANGED_SHARE = 0.005  # of its pixels, from which a tile counts as holding change
@@ -33,13 +35,21 @@ class Tile:
         return self.change >= _CHANGED_SHARE
 
 
-def pick_tiles(pairs: Sequence[Pair], side: int, count: int, find_change: Callable[[Batch], np.ndarray]) -> list[Tile]:
+def pick_tiles(
+    pairs: Sequence[Pair],
+    side: int,
+    count: int,
+    find_change: Callable[[Batch], np.ndarray],
+    reading: ReadOptions | None = None,
+    warn: Callable[[str], None] | None = None,
+) -> list[Tile]:
     """Up to `count` tiles, spread over the pairs, half of them with change where there are that many. Seeded.
 
     Change is rare, so tiles drawn blindly would fit the ranges to the background and clip what matters.
-    `find_change` gives the model's mask, and is asked only about pairs that have no label.
+    `find_change` gives the model's mask, and is asked only about pairs that have no label. `warn` hears of each
+    kind of trouble in reading them once.
     """
-    random = np.random.default_rng(0)
+    random, once = np.random.default_rng(0), OnceAKind(warn)
     wanted = {True: math.ceil(count / 2), False: count // 2}
     found: dict[bool, list[Tile]] = {True: [], False: []}
     looks = _MODEL_LOOKS * count
@@ -51,7 +61,7 @@ def pick_tiles(pairs: Sequence[Pair], side: int, count: int, find_change: Callab
         pairs_left = len(order) - visited
         share, looks_here = math.ceil(count / pairs_left), max(2, looks // pairs_left)
         here: dict[bool, list[Tile]] = {True: [], False: []}
-        for pre, post, label in _cut_pair(pairs[index], side, random):
+        for pre, post, label in _cut_pair(*read_pair(pairs[index], reading, once), side, random):
             if label is None:
                 if looks_here == 0:
                     break
@@ -71,10 +81,9 @@ def pick_tiles(pairs: Sequence[Pair], side: int, count: int, find_change: Callab
 
 
 def _cut_pair(
-    pair: Pair, side: int, random: np.random.Generator
+    pre: np.ndarray, post: np.ndarray, label: np.ndarray | None, side: int, random: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
     """Its tiles in random order, but for blank ones. A pair smaller than a tile is padded as `cdedge run` pads it."""
-    pre, post, label = read_pair(pair)
     rows, columns = ([min(at, max(0, length - side)) for at in range(0, length, side)] for length in pre.shape[:2])
     for top, left in random.permutation([(top, left) for top in rows for left in columns]):
         window = slice(top, top + side), slice(left, left + side)

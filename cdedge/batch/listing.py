@@ -1,18 +1,19 @@
 """Lists a batch's pairs, from a CSV file as any spreadsheet saves it, or from two folders."""
 
-import csv
-import io
 import os
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from cdedge.datasets.pairs import images_by_stem
+from cdedge.datasets.layouts import Warn, dates_in
+from cdedge.datasets.tables import DELIMITERS, Row, check_locale, is_foreign, locate, missing, split_rows
 from cdedge.errors import InputError, OptionError
-from cdedge.system.text_files import read_text
+from cdedge.raster.formats import is_virtual
+from cdedge.raster.names import POST, PRE, role_of, some
+from cdedge.system.file_kinds import ARCHIVE, other_kind
+from cdedge.system.text_files import parse_text, read_text
 
-_DELIMITERS = ",;\t|"
 _COLUMNS = ("pre", "post", "output")
 
 
@@ -25,18 +26,63 @@ class Entry:
     problem: str | None = None  # why it cannot be run
 
 
-def _clean(cell: str) -> str:
-    """Trim spaces, invisible marks, and the quotes that Windows' "Copy as path" adds."""
-    cell = cell.strip().strip("\u200b\u200e\u202a\u202c\ufeff").strip()
-    return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
+def _column(title: str) -> str | None:
+    if re.fullmatch(r"out(put)?([ _]?(file|path|name))?", title, re.I):
+        return "output"
+    return {PRE: "pre", POST: "post", None: None}.get(role_of(title))
 
 
-def _read_rows(path: Path, encoding: str | None) -> tuple[list[str], list[tuple[int, list[str]]]]:
+def _read_rows(text: str, path: Path) -> tuple[list[str | None], list[Row]]:
     """The header, and the numbered rows below it. The delimiter is the one under which the header appears."""
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise InputError(f"{path} is a workbook: save its sheet as CSV")
+    for delimiter in DELIMITERS:
+        rows = split_rows(text, delimiter, path) if delimiter in text else []
+        for index, (_, cells) in enumerate(rows):
+            titles = [cell.lower() for cell in cells]
+            # A column's own name wins over a synonym, such as `before`.
+            header = [name if (name := _column(title)) == title or name not in titles else None for title in titles]
+            if "pre" in header and "post" in header:
+                if twice := [name for name in _COLUMNS if header.count(name) > 1]:
+                    raise InputError(f"{path} has two columns for '{twice[0]}': remove one")
+                return header, [(line, row) for line, row in rows[index + 1 :] if [c.lower() for c in row] != titles]
+    first = text.strip().partition("\n")[0][:60]
+    raise InputError(f"{path} has no header with the columns pre and post (it begins '{first}'): add one")
+
+
+def _entry(line: int, cells: list[str], header: list[str | None], home: Path, folder: Path) -> Entry:
+    where, row = f"line {line}", dict(zip(header, cells, strict=False))
+    if any(re.search("[\n\0]", row.get(key, "")) for key in _COLUMNS):
+        return Entry(where, None, None, None, "a path runs over several lines: check the row's quotes")
+    given, name = [row.get(key, "") for key in ("pre", "post")], row.get("output", "").replace("\\", "/")
     try:
-        text = read_text(path, encoding)
+        check_locale(name)
+        # Relative paths count from the CSV's folder, or else from the working folder.
+        found = [locate(cell, (home, Path())) if cell else None for cell in given]
+    except InputError as error:
+        return Entry(where, None, None, None, str(error))
+    pre, post = (path or (home / cell if cell else None) for path, cell in zip(found, given, strict=True))
+    problem = None
+    if any(cells[len(header) :]):
+        problem = "the row has more cells than the header: quote paths that hold the delimiter"
+    elif not pre or not post:
+        problem = f"the '{'post' if pre else 'pre'}' cell is empty: fill it in"
+    elif foreign := [cell for path, cell in zip(found, given, strict=True) if not path and is_foreign(cell)]:
+        problem = missing(foreign[0])
+    output = folder / (name if re.search(r"\.[A-Za-z]{2,7}$", name) else f"{name}.tif")
+    return Entry(where, pre, post, output if name and not problem else None, problem)
+
+
+def entries_from_csv(path: Path, folder: Path, encoding: str | None = None) -> list[Entry]:
+    """Outputs go into `folder`, under the name given or one made from the pair's."""
+
+    def parse(text: str) -> list[Entry]:
+        header, rows = _read_rows(text, path)
+        return [_entry(line, cells, header, path.parent, folder) for line, cells in rows]
+
+    def files_found(entries: list[Entry]) -> int:
+        return sum(os.path.exists(file) for entry in entries for file in (entry.pre, entry.post) if file)
+
+    try:
+        entries = parse(read_text(path, encoding)) if encoding else parse_text(path, parse, files_found)
     except LookupError as error:
         raise OptionError(f"--encoding {encoding} is unknown: give a name such as cp1252") from error
     except UnicodeError as error:
@@ -44,68 +90,49 @@ def _read_rows(path: Path, encoding: str | None) -> tuple[list[str], list[tuple[
             f"{path} is not {encoding or 'UTF-8 or UTF-16'} text: save it as 'CSV UTF-8', "
             "or name its code page, as in --encoding cp1252"
         ) from error
-    for delimiter in _DELIMITERS:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}, is not CSV ({error}): save it again") from error
-        for index, (_, cells) in enumerate(rows):
-            header = [cell.lower() for cell in cells]
-            if "pre" in header and "post" in header:
-                if twice := [name for name in _COLUMNS if header.count(name) > 1]:
-                    raise InputError(f"{path} has two columns called '{twice[0]}': remove one")
-                body = rows[index + 1 :]
-                return header, [(line, row) for line, row in body if any(row) and [c.lower() for c in row] != header]
-    first = text.strip().partition("\n")[0][:60]
-    raise InputError(f"{path} has no header with the columns pre and post (it begins '{first}'): add one")
-
-
-def _locate(cell: str, folder: Path) -> Path:
-    """Relative paths count from the CSV's folder, or else from the working folder."""
-    spellings = [Path(os.path.expanduser(text)) for text in (cell, cell.replace("\\", "/"))]
-    candidates = [folder / path for path in spellings] + spellings
-    return next(filter(os.path.exists, candidates), candidates[0])
-
-
-def entries_from_csv(path: Path, folder: Path, encoding: str | None = None) -> list[Entry]:
-    """Outputs go into `folder`, under the name given or one made from the pair's."""
-    header, rows = _read_rows(path, encoding)
-    if not rows:
+    if not entries:
         raise InputError(f"{path} lists no pairs: add a row for each below the header")
-    entries = []
-    for line, cells in rows:
-        row = dict(zip(header, cells, strict=False))
-        pre, post = (_locate(row[key], path.parent) if row.get(key) else None for key in ("pre", "post"))
-        output, problem = None, None
-        if any(cells[len(header) :]):
-            problem = "the row has more cells than the header: quote paths that hold the delimiter"
-        elif any(re.search("[\n\0]", row.get(key, "")) for key in _COLUMNS):
-            problem = "a path runs over several lines: check the row's quotes"
-        elif not pre or not post:
-            problem = f"the '{'post' if pre else 'pre'}' cell is empty: fill it in"
-        elif name := row.get("output", "").replace("\\", "/"):
-            output = folder / (name if re.search(r"\.[A-Za-z]{2,7}$", name) else f"{name}.tif")
-        entries.append(Entry(f"line {line}", pre, post, output, problem))
     return _with_distinct_outputs(entries, folder)
 
 
-def entries_from_folders(pre_folder: Path, post_folder: Path, folder: Path) -> list[Entry]:
-    """Images pair up by name, whatever their suffix."""
+def entries_from_folders(
+    pre_folder: Path, post_folder: Path, folder: Path, warn: Warn = lambda message: None
+) -> list[Entry]:
+    """Images pair up by name, whatever their suffix. `warn` hears of those that are left out."""
     for given in (pre_folder, post_folder):
+        if is_virtual(given):
+            raise InputError(f"{given} is no local folder, so it cannot be listed: name its images in a CSV file")
         if not given.is_dir():
-            raise InputError(f"{given} is not a folder: give one CSV file, or two folders")
+            fault = "is a file, not a folder" if given.exists() else "does not exist"
+            way_out = (
+                "unpack it" if given.exists() and other_kind(given) == ARCHIVE else "give one CSV file, or two folders"
+            )
+            raise InputError(f"{given} {fault}: {way_out}")
         if folder.exists() and given.samefile(folder):
             raise OptionError(f"-o {folder} is a folder of inputs, where masks would pass for images: choose another")
-    pre, post = images_by_stem(pre_folder), images_by_stem(post_folder)
-    if not pre.keys() & post.keys():
-        raise InputError(f"no image in {pre_folder} shares its name with one in {post_folder}: list the pairs in a CSV")
-    entries = []
-    for stem in sorted(pre.keys() | post.keys()):
-        lacking = pre_folder if stem not in pre else post_folder if stem not in post else None
-        problem = f"{lacking} has no image called '{stem}'" if lacking else None
-        entries.append(Entry(stem, pre.get(stem), post.get(stem), None, problem))
-    return _with_distinct_outputs(entries, folder)
+    pre, post = (dates_in(given, warn, leave_out=folder) for given in (pre_folder, post_folder))
+    partners, why_not = pre.partners_in(post)
+    entries = [
+        Entry(name, path, post.by_name[partners[name]], None)
+        if name in partners
+        else Entry(name, path, None, None, why_not(name, pre))
+        for name, path in pre.by_name.items()
+    ]
+    for name in post.by_name.keys() - partners.values():
+        entries.append(Entry(name, None, post.by_name[name], None, why_not(name, post)))
+    if not partners:
+        doubt = next((entry.problem for entry in entries if "are ambiguous" in str(entry.problem)), None)
+        first, second = (f"{side.folder} ({some(side.by_name, 3) or 'none'})" for side in (pre, post))
+        raise InputError(doubt or f"no image in {first} shares its name with one in {second}: list the pairs in a CSV")
+    return _with_distinct_outputs(sorted(entries, key=lambda entry: entry.where), folder)
+
+
+def _stem(path: Path) -> str:
+    if is_virtual(path):  # such as NETCDF:"a.nc":rgb
+        return re.sub(
+            r'[:"!{}]+', "_", path.name.rpartition(".")[0] if ":" not in path.name and path.suffix else path.name
+        )
+    return path.name if path.is_dir() else path.stem
 
 
 def _with_distinct_outputs(entries: list[Entry], folder: Path) -> list[Entry]:
@@ -124,7 +151,7 @@ def _with_distinct_outputs(entries: list[Entry], folder: Path) -> list[Entry]:
         if entry.problem or not entry.pre or not entry.post:
             named.append(entry)
             continue
-        stem = entry.pre.stem if entry.pre.stem == entry.post.stem else f"{entry.pre.stem}_{entry.post.stem}"
+        stem = "_".join(dict.fromkeys(map(_stem, (entry.pre, entry.post))))
         while output is None or (entry.output is None and (key(output) in stated or key(output) in taken)):
             repeats[stem] += 1
             output = folder / f"{stem}{f'_{repeats[stem]}' if repeats[stem] > 1 else ''}.tif"

@@ -38,7 +38,7 @@ def batch(sources: tuple[Path, ...], output: Path, encoding: str | None, as_json
     if len(sources) == 1:
         entries = entries_from_csv(sources[0], output, encoding)
     else:
-        entries = entries_from_folders(sources[0], sources[1], output)
+        entries = entries_from_folders(sources[0], sources[1], output, warn)
     summary = output / SUMMARY_NAME
     check_summary_path(summary, sources, flags["overwrite"])
     extras = [kind for kind in ("prob", "vector", "preview") if flags.pop(kind)]

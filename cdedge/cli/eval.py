@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from cdedge.cli.console import json_option, print_json, print_table, progress_bar, warn
-from cdedge.cli.shared_options import FILE, model_options, open_detector, reading_options
+from cdedge.cli.shared_options import FILE, model_options, open_detector, reading_options, take_reading
 
 
 @click.command()
@@ -20,17 +20,18 @@ def eval(data: Path, errors: Path | None, overwrite: bool, as_json: bool, **flag
     """Score a model on labelled pairs."""
     from cdedge.datasets.evaluation import evaluate
     from cdedge.datasets.pairs import find_pairs, find_split
-    from cdedge.options import ReadOptions
 
-    pairs = find_pairs(data)
+    reading, notes = take_reading(flags), list[str]()
+    pairs = find_pairs(data, warn=notes.append)
+    if split := find_split(data, "train"):
+        notes.append(f"the pairs of {split} were scored too: give --data one split's list file")
+    for message in notes:
+        warn(message)
     with open_detector(flags) as detector, progress_bar("Scoring") as update:
         scores = evaluate(
-            detector, pairs, ReadOptions(**flags), pictures=errors, overwrite=overwrite, on_progress=update
+            detector, pairs, reading, pictures=errors, overwrite=overwrite, on_progress=update, on_warning=warn
         )
-    if split := find_split(data, "train"):
-        scores["warnings"].append(f"the pairs of {split} were scored too: give --data one split's list file")
-    for message in scores["warnings"]:
-        warn(message)
+    scores["warnings"] = notes + scores["warnings"]
     if as_json:
         print_json(scores)
         return

@@ -1,5 +1,6 @@
 """Scores a model on labelled pairs, through the same reading, tiling and threshold as `cdedge run`."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cdedge.datasets.metrics import NODATA, Confusion, ratio
+from cdedge.datasets.notices import OnceAKind
 from cdedge.datasets.pairs import Pair
 from cdedge.detector import Detector
 from cdedge.options import ReadOptions
@@ -58,6 +60,12 @@ def error_picture(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return picture
 
 
+def _picture_paths(folder: Path, pairs: Sequence[Pair]) -> list[Path]:
+    """A list may name north/pre.tif and south/pre.tif, so names that repeat are numbered."""
+    uses = Counter(pair.name for pair in pairs)
+    return [folder / f"{pair.name}{f'_{row}' * (uses[pair.name] > 1)}.png" for row, pair in enumerate(pairs, 1)]
+
+
 def evaluate(
     detector: Detector,
     pairs: Sequence[Pair],
@@ -66,23 +74,27 @@ def evaluate(
     pictures: Path | None = None,
     overwrite: bool = False,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
+    on_warning: Callable[[str], None] | None = None,
 ) -> dict[str, Any]:
-    """The keys of `cdedge eval --json`. Pixels and objects are pooled over the pairs."""
-    if pictures:
-        inputs = [path for pair in pairs for path in (pair.pre, pair.post, pair.label) if path]
-        for path in filter(Path.exists, (pictures / f"{pair.name}.png" for pair in pairs)):
-            check_output(path, overwrite=overwrite, inputs=inputs)
-    pixels, objects = Confusion(), ObjectCounts()
-    warnings = [] if detector.manifest.trained else ["the model has random weights"]
+    """The keys of `cdedge eval --json`. Scores are pooled over the pairs, and each kind of warning is given once."""
+    drawings = _picture_paths(pictures, pairs) if pictures else []
+    inputs = [path for pair in pairs for path in pair.paths]
+    for path in drawings:
+        check_output(path, overwrite=overwrite, inputs=inputs)
+    pixels, objects, once = Confusion(), ObjectCounts(), OnceAKind(on_warning)
+    if not detector.manifest.trained:
+        once("the model has random weights")
     for done, pair in enumerate(pairs, 1):
         assert pair.label is not None
         mask, plan = detector._mask_in_memory(pair.pre, pair.post, reading or ReadOptions())
-        truth = read_scene_label(pair.label, plan.scene)
+        warnings = list(plan.scene.warnings)
+        truth = read_scene_label(pair.label, plan.scene, warnings, is_shared=pair.is_label_shared)
         pixels += Confusion.of(mask, truth)
         objects += ObjectCounts.of(mask, truth)
-        warnings += plan.scene.warnings
-        if pictures:
-            with atomic_path(pictures / f"{pair.name}.png") as partial:
+        for message in warnings:
+            once(message, pair.paths)
+        if drawings:
+            with atomic_path(drawings[done - 1]) as partial:
                 write_png(partial, error_picture(mask, truth))
         on_progress(done, len(pairs))
     about = {"model": detector.manifest.name, "backend": detector.backend, "threshold": detector.threshold}
@@ -91,5 +103,5 @@ def evaluate(
         **objects.scores(),
         "pairs": len(pairs),
         **about,
-        "warnings": list(dict.fromkeys(warnings)),
+        "warnings": once.messages,
     }

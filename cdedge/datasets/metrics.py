@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-NODATA = 255  # in masks and labels, beside 0 for unchanged and 1 for changed
+from cdedge.raster.mask import NODATA as NODATA
 
 
 def ratio(part: float, whole: float) -> float:

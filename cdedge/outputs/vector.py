@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import shapely
+from shapely.affinity import translate
 from shapely.geometry import mapping
 from shapely.geometry.polygon import orient
 
-from cdedge.job.chunks import ChunkResult
+from cdedge.outputs.chunk import ChunkResult
 from cdedge.outputs.polygons import PolygonJoiner
 from cdedge.raster.grid import WGS84, change_crs
 from cdedge.raster.scene import Scene
@@ -18,6 +19,21 @@ from cdedge.raster.scene import Scene
 _FIELDS = ("area_m2", "confidence", "pixels")
 _FEATURES_A_WRITE = 5000
 _Feature = tuple[Any, float | None, float, int]
+
+
+def _within_180(polygon: Any) -> Any:
+    """As RFC 7946 asks: longitudes from -180 to 180, and a polygon that crosses the antimeridian cut in two."""
+    west, _, east, _ = polygon.bounds
+    if west >= -180 and east <= 180 and east - west < 180:
+        return orient(polygon)
+    whole = shapely.transform(polygon, lambda xy: xy - (360, 0) * np.rint((xy[:, :1] - east) / 360))
+    parts = []
+    for turn in (-360, 0, 360):
+        cut = shapely.make_valid(translate(whole, turn)).intersection(shapely.box(-180, -90, 180, 90))
+        parts += [
+            orient(shapely.transform(part, lambda xy: xy.round(9))) for part in shapely.get_parts(cut) if part.area
+        ]
+    return parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts)
 
 
 class VectorWriter:
@@ -56,7 +72,7 @@ class VectorWriter:
 
     def _flush(self) -> None:
         in_pixels = np.array([feature[0] for feature in self._ready], object)
-        shapes = [orient(polygon) for polygon in shapely.transform(in_pixels, self._to_map)] if self._ready else []
+        shapes = shapely.transform(in_pixels, self._to_map) if self._ready else []
         (self._append_geopackage if self._is_geopackage else self._append_geojson)(shapes)
         self._written += len(self._ready)
         self._ready = []
@@ -67,7 +83,8 @@ class VectorWriter:
             file.write('{"type": "FeatureCollection", "features": [' if is_new else "")
             for index, (polygon, (_, *values)) in enumerate(zip(shapes, self._ready, strict=True), self._written):
                 properties = dict(zip(_FIELDS, values, strict=True))
-                feature = {"type": "Feature", "properties": properties, "geometry": mapping(polygon)}
+                geometry = mapping(_within_180(polygon))
+                feature = {"type": "Feature", "properties": properties, "geometry": geometry}
                 file.write((",\n" if index else "\n") + json.dumps(feature))
 
     def _append_geopackage(self, shapes: Any) -> None:
@@ -83,7 +100,7 @@ class VectorWriter:
                 warnings.filterwarnings("ignore", "'crs' was not provided")
                 raw.write(
                     str(self._path),
-                    shapely.to_wkb(np.array(shapes, object)),
+                    shapely.to_wkb(np.array([orient(polygon) for polygon in shapes], object)),
                     columns,
                     _FIELDS,
                     layer="change",

@@ -2,6 +2,8 @@
 
 import ctypes
 import os
+import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,12 +16,21 @@ from rasterio.windows import Window
 
 from cdedge.errors import InputError, one_line
 from cdedge.inference.tiling import Box
+from cdedge.raster.formats import absent_format, is_polygon_file, is_virtual
+from cdedge.system.file_kinds import IMAGE, WORKBOOK, other_kind
 from cdedge.system.files import PathLike
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 MAX_SIDE = 5_000_000
 MAX_PIXELS = 4 * 10**12  # a million square kilometres at 0.5 m
 CACHE_BYTES = 96 << 20
+_CONVERT = "convert it to GeoTIFF with a program that reads it, such as QGIS"
+
+
+def _open_tiles() -> int:
+    """How many of a mosaic's files GDAL may hold open: its own 100, or a quarter of a lower limit."""
+    limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else -1
+    return 100 if limit < 0 else max(8, min(100, limit // 4))
 
 
 def environment() -> rasterio.Env:
@@ -29,6 +40,7 @@ def environment() -> rasterio.Env:
         # By default these decoders fill what a cut or damaged file lacks, and only warn.
         GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE",
         GDAL_PNG_WHOLE_IMAGE_OPTIM="NO",
+        GDAL_MAX_DATASET_POOL_SIZE=_open_tiles(),
     )
 
 
@@ -59,15 +71,67 @@ def open_dataset(path: PathLike, mode: str = "r", **options: Any) -> Any:
         return rasterio.open(path, mode, **options)
 
 
-def open_input(path: PathLike) -> Any:
-    """A user's raster, or InputError."""
+def _why_unreadable(path: PathLike, error: BaseException) -> str:
+    """What follows the file's name in the message."""
+    cause = root_cause(error)
+    if is_virtual(path):
+        return f"cannot be opened ({cause}): check the address, and the name of the file within it"
+    if not os.path.exists(path):
+        return "is a link to nothing: restore its target" if os.path.lexists(path) else "does not exist: check the path"
     try:
-        dataset = open_dataset(path)
+        kind = other_kind(path)
+    except OSError as refusal:
+        return f"cannot be read ({refusal.strerror}): check its permissions"
+    with rasterio.Env() as env:
+        absent = absent_format(path, set(env.drivers()))
+    if not os.path.getsize(path):
+        return "is empty: copy or export it again"
+    if is_polygon_file(path):
+        return "holds polygons or other text, and no pixels: give an image"
+    if kind and kind != IMAGE:
+        return f"is {kind.name}, not an image: {'give an image' if kind == WORKBOOK else kind.way_out}"
+    if absent or _lacks_codec(cause):
+        what = (
+            f"is {absent}, for which this GDAL has no driver"
+            if absent
+            else f"needs a codec that this GDAL lacks ({cause})"
+        )
+        return f"{what}: {_CONVERT}"
+    return f"is not a readable image ({cause}): give a GeoTIFF, PNG, JPEG or VRT"
+
+
+def _lacks_codec(cause: str) -> bool:
+    return bool(re.search("missing codec|support is not configured|decoding is not implemented", cause))
+
+
+def _open_any(path: PathLike) -> Any:
+    name = os.fspath(path)
+    try:
+        name.encode()
+    except UnicodeEncodeError:
+        is_utf8 = sys.getfilesystemencoding() == "utf-8"
+        cause = (
+            "is not UTF-8, which GDAL needs: rename the file" if is_utf8 else "is beyond this locale: set PYTHONUTF8=1"
+        )
+        raise InputError(f"the name {name!a} {cause}") from None
+    if not os.path.isdir(name):
+        return open_dataset(path)
+    from cdedge.raster.folder import open_folder  # which opens its files through this module
+
+    # Some formats, such as Zarr and ArcInfo grids, are folders themselves.
+    with suppress(*GDAL_ERRORS):
+        if (dataset := open_dataset(path)).count:
+            return dataset
+        dataset.close()
+    return open_folder(name)
+
+
+def open_input(path: PathLike) -> Any:
+    """A user's raster, or a folder of tiles or bands as one raster, or InputError."""
+    try:
+        dataset = _open_any(path)
     except GDAL_ERRORS as error:
-        if not os.path.exists(path):
-            raise InputError(f"{path} does not exist: check the path") from error
-        cause = "it is a folder" if os.path.isdir(path) else root_cause(error)
-        raise InputError(f"{path} is not a readable image ({cause}): give a GeoTIFF, PNG, JPEG or VRT") from error
+        raise InputError(f"{path} {_why_unreadable(path, error)}") from error
     width, height, parts = dataset.width, dataset.height, dataset.subdatasets
     if dataset.count == 0:
         dataset.close()
@@ -87,4 +151,9 @@ def reading(path: PathLike) -> Iterator[None]:
     try:
         yield
     except GDAL_ERRORS as error:
-        raise InputError(f"{path} is damaged or cut short ({root_cause(error)}): copy or export it again") from error
+        cause = root_cause(error)
+        if _lacks_codec(cause):
+            raise InputError(f"{path} needs a codec that this GDAL lacks ({cause}): {_CONVERT}") from error
+        if "Too many open files" in cause:
+            raise InputError(f"{path} cannot be read ({cause}): raise the limit, with `ulimit -n`") from error
+        raise InputError(f"{path} is damaged or cut short ({cause}): copy or export it again") from error

@@ -1,80 +1,168 @@
-"""Reads ground-truth masks in the encodings that datasets use."""
+"""Reads ground truth, as masks in the encodings that datasets use, or as polygons."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rasterio.enums import ColorInterp
+from rasterio.enums import ColorInterp, MaskFlags
 
-from cdedge.datasets.metrics import NODATA
 from cdedge.errors import InputError
-from cdedge.raster.gdal import environment, open_input, reading
+from cdedge.inference.tiling import Box
+from cdedge.raster.formats import is_polygon_file
+from cdedge.raster.gdal import environment, open_input, reading, window_of
 from cdedge.raster.grid import Grid, lattice
+from cdedge.raster.label_classes import Doubt, NotTwoClasses, colour_classes, distinct, grey_classes
+from cdedge.raster.mask import NODATA
+from cdedge.raster.notices import Notice
+from cdedge.raster.orientation import UPRIGHT, read_orientation, upright, upright_shape
+from cdedge.raster.polygon_files import read_polygons
 from cdedge.raster.scene import Scene
 
+_SUSPECT_SHARE = 2 / 3  # of change, above which black may be what was marked
 
-def read_scene_label(path: Path, scene: Scene) -> np.ndarray:
-    """The label over a scene's output grid. The file must lie on that grid, or on the whole of PRE's."""
+
+def read_scene_label(
+    path: Path, scene: Scene, warnings: list[str] | None = None, *, box: Box | None = None, is_shared: bool = False
+) -> np.ndarray:
+    """The label over a scene's output grid, or over `box` of it. A mask must lie on that grid, or on all of PRE's.
+
+    Polygons that `is_shared` by many scenes need not lie on this one.
+    """
+    warnings, box = [] if warnings is None else warnings, box or scene.grid.box
+    if is_polygon_file(path):
+        return _burnt(path, scene, box, is_shared, warnings)
     with environment(), open_input(path) as dataset:
-        own = Grid.of(dataset)
-        for grid, box in ((scene.pre.grid, scene.overlap), (scene.grid, scene.grid.box)):
+        own, orientation = Grid.of(dataset), read_orientation(dataset)
+        shape = upright_shape(own.shape, orientation)
+        on_pre = box.shift(scene.overlap.top, scene.overlap.left)
+        choices = [(scene.pre.grid, on_pre), (scene.grid, box)]
+        if not scene.post.grid.is_placed:  # plain pictures share their top left corner
+            choices.append((scene.post.grid, on_pre))
+        for grid, part in choices:
             corners = lattice(grid.box, 2)
             is_elsewhere = (
                 own.is_placed and grid.is_placed and not np.allclose(own.pixels_in(grid, corners), corners, atol=0.5)
             )
-            if own.shape == grid.shape and not is_elsewhere:
-                return read_label(path)[box.slices()]
-    (height, width), (pre_height, pre_width) = own.shape, scene.pre.grid.shape
+            if shape == grid.shape and not is_elsewhere:
+                if orientation == UPRIGHT and box != scene.grid.box:
+                    return _read_mask(dataset, part, warnings)
+                return np.ascontiguousarray(upright(_read_mask(dataset, own.box, warnings), orientation)[part.slices()])
+    (height, width), (pre_height, pre_width) = shape, scene.pre.grid.shape
+    fault = "it lies elsewhere" if shape == scene.pre.grid.shape else "it is of another size"
     raise InputError(
         f"{path} ({width} x {height}) does not lie on the grid of {scene.pre.decoding.path} "
-        f"({pre_width} x {pre_height}): resample the label to it"
+        f"({pre_width} x {pre_height}), as {fault}: resample the label to it"
     )
 
 
-def read_label(path: Path) -> np.ndarray:
-    """uint8 H x W: 0 unchanged, 1 changed, 255 unknown."""
-    with environment(), open_input(path) as dataset, reading(path):
-        bands = [i for i, kind in zip(dataset.indexes, dataset.colorinterp, strict=True) if kind != ColorInterp.alpha]
-        values = dataset.read(bands).max(axis=0)
-        unknown = np.isnan(values)
-        # 0 is a class even where it is tagged as nodata, and so is 255 unless 1 stands for change.
-        if dataset.nodata not in (None, 0, 1) and (dataset.nodata != 255 or _is_mask(dataset, values)):
-            unknown |= values == dataset.nodata
-        if dataset.colorinterp[0] == ColorInterp.palette:
-            values = _palette_values(values, dataset.colormap(1))
-        is_jpeg = dataset.driver == "JPEG" or dataset.profile.get("compress") == "jpeg"
-    values = np.where(unknown, 0, values)
-    label = _decode(values, is_jpeg, path)
-    label[unknown] = NODATA
+def _burnt(path: Path, scene: Scene, box: Box, is_shared: bool, warnings: list[str]) -> np.ndarray:
+    grid, notes = scene.grid.cut_to(box) if scene.grid.is_placed else scene.grid, list[str]()
+    polygons = read_polygons(path, grid, notes)
+    warnings += [Notice(note.replace(str(path), ""), note) for note in notes]
+    if not (polygons.bounds or polygons.is_file_empty):
+        image = scene.pre.decoding.path
+        fault = f"no polygon of {path} lies on {image}"
+        # The dates may overlap in a part of PRE that has none.
+        if not is_shared and read_polygons(path, scene.pre.grid, []).bounds is None:
+            raise InputError(f"{fault}: they cover {polygons.where}, and it {grid.describe_extent()}; check their CRS")
+        if is_shared and not polygons.is_around:
+            warnings.append(Notice("beyond the polygons", f"{fault}, which is beyond them all, and counts as unmarked"))
+    return polygons.burn(grid.box if grid.is_placed else box).view(np.uint8)
+
+
+def read_label(path: Path, warnings: list[str] | None = None) -> np.ndarray:
+    """A mask as uint8 H x W: 0 unchanged, 1 changed, 255 unknown."""
+    with environment(), open_input(path) as dataset:
+        label = _read_mask(dataset, Box(0, 0, *dataset.shape), [] if warnings is None else warnings)
+        return upright(label, read_orientation(dataset))
+
+
+def _read_mask(dataset: Any, box: Box, warnings: list[str]) -> np.ndarray:
+    def doubt(kind: str, text: str) -> None:
+        warnings.append(Notice(f"label {kind}", f"the label {dataset.name} {text}"))
+
+    is_lossy = dataset.driver == "JPEG" or "JPEG" in dataset.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", "")
+    with reading(dataset.name):
+        values, hidden = _read_values(dataset, box, doubt)
+    label = np.full(box.shape, NODATA, np.uint8)
+    try:
+        if hidden.all():
+            pass
+        elif values.ndim == 3:
+            label[~hidden] = colour_classes(values, ~hidden, is_lossy, doubt)
+        elif hidden.any():
+            label[~hidden] = grey_classes(values[~hidden], is_lossy, doubt)
+        else:
+            label = grey_classes(values, is_lossy, doubt)
+    except NotTwoClasses as error:
+        raise InputError(f"{dataset.name} {error}") from None
+    if hidden.any() and not (label == 0).any():
+        # Scored on its changes alone, a model could raise no false alarm.
+        doubt("background", "marks nothing as unchanged, so its nodata is taken as no change, and not as unlabelled")
+        label[hidden] = 0
+    elif (share := np.count_nonzero(label == 1) / max(1, np.count_nonzero(label != NODATA))) > _SUSPECT_SHARE:
+        doubt("inverted", f"is {share:.0%} marked: white is taken as change, so if black marks it, invert the label")
     return label
 
 
-def _is_mask(dataset: Any, values: np.ndarray) -> bool:
-    """Whether 255 means nodata: beside ones, or in a colour-tabled mask such as cdedge writes."""
-    return bool((values == 1).any()) or dataset.colorinterp[0] == ColorInterp.palette
+def _read_values(dataset: Any, box: Box, doubt: Doubt) -> tuple[np.ndarray, np.ndarray]:
+    """Grey values H x W or colours H x W x 3, and where the file says that it has none."""
+    window, kinds = window_of(box), dataset.colorinterp
+    bands = dataset.read(window=window)
+    is_alpha = np.array([kind == ColorInterp.alpha for kind in kinds])
+    alpha, bands = bands[is_alpha], bands[~is_alpha]
+    hidden = (
+        (alpha[0] <= alpha.max() // 2) & (alpha[0] < 128) if len(alpha) and alpha.any() else np.zeros(box.shape, bool)
+    )
+    flags = dataset.mask_flag_enums[0]
+    if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags and MaskFlags.nodata not in flags:
+        hidden |= dataset.read_masks(1, window=window) == 0
+    if len(alpha) and hidden.any() and not bands[:, ~hidden].any() and hidden.mean() > 0.5:
+        doubt("background", "is black on a clear background, and the black is taken as change")
+        return (~hidden).view(np.uint8), np.zeros_like(hidden)
+
+    is_grey = all(np.array_equal(band, bands[0], equal_nan=band.dtype.kind == "f") for band in bands[1:])
+    if not is_grey and len(bands) == 3 and bands.dtype in (np.uint8, np.uint16) and bands.max() > 1:
+        colours = bands >> 8 if bands.max() > 255 else bands
+        if dataset.nodata not in (None, 0, NODATA):
+            hidden |= (bands == dataset.nodata).all(0)
+        return colours.astype(np.uint8).transpose(1, 2, 0), hidden
+    values = bands[0] if is_grey else _one_of(bands, doubt)
+    if values.dtype.kind != "u":
+        hidden |= ~np.isfinite(values)
+    is_palette, tag = kinds[0] == ColorInterp.palette, dataset.nodata
+    if tag not in (None, 0) and (tagged := values == tag).any():
+        rest = values[~tagged & ~hidden]
+        if tag in (1, NODATA) and not rest.any() and (len(rest) or tag == 1) and not is_palette:
+            doubt("tagged change", f"holds {tag:g}, its nodata value, on 0: that is taken as change, not as unlabelled")
+        else:
+            hidden |= tagged
+    if values.dtype.kind != "u" and len(marks := np.unique(values[(values < 0) & ~hidden])) == 1:
+        doubt("negative", f"holds {marks[0]:g}, which is taken as nodata")
+        hidden |= values < 0
+    return (_through_palette(values, hidden, dataset.colormap(1)) if is_palette else values), hidden
 
 
-def _palette_values(indices: np.ndarray, palette: dict[int, tuple[int, ...]]) -> np.ndarray:
-    """In a black and white palette the colour is the class, whatever its index. Otherwise the index is."""
-    used = {int(index): palette[int(index)][:3] for index in np.unique(indices)}
-    if not all(colour in ((0, 0, 0), (255, 255, 255)) for colour in used.values()):
+def _one_of(bands: np.ndarray, doubt: Doubt) -> np.ndarray:
+    """For bands that differ, and are no colours: one band for each class, or a mask in just one of them."""
+    used = [band for band in bands if band.any()]
+    if len(used) > 1:
+        if ((bands > 0).sum(0) == 1).all():
+            doubt("bands", "has a band for each class, and the first is taken as no change")
+            return (bands[0] == 0).view(np.uint8)
+        doubt("bands", f"has {len(bands)} bands that differ, and a mark in any is taken as change")
+    return bands.max(0)
+
+
+def _through_palette(indices: np.ndarray, hidden: np.ndarray, palette: dict[int, tuple[int, ...]]) -> np.ndarray:
+    """The indices where they are the classes, and otherwise their colours."""
+    used = {index: palette.get(index, (0, 0, 0))[:3] for index in distinct(indices[~hidden]).tolist()}
+    black, white = (0, 0, 0), (255, 255, 255)
+    # A program that picks its own palette may give the background the second place.
+    is_in_colour = len(set(used.get(0, black))) > 1
+    is_reversed = used.get(1) == black or (is_in_colour and 1 in used and (used[1] == white or max(used[1]) < 100))
+    if set(used) <= {0, 1, NODATA} and not is_reversed and not set(used.values()) <= {black, white}:
         return indices
-    return np.isin(indices, [index for index, colour in used.items() if colour[0]]).astype(np.uint8)
-
-
-def _decode(values: np.ndarray, is_jpeg: bool, path: Path) -> np.ndarray:
-    highest = values.max()
-    if is_jpeg:
-        if 0 < highest <= 3 and (values > 0).mean() > 0.01:
-            raise InputError(f"{path} holds 0 and 1, which JPEG does not keep: save labels as PNG, or as 0 and 255")
-        return (values > 127).astype(np.uint8)
-    if np.isin(values, (0, 1, NODATA)).all() and (values == 1).any():
-        return values.astype(np.uint8)
-    # What remains must be 0 and 255, perhaps with soft edges; a third class would be misread.
-    grey, white = ((values > 31) & (values < 224)).sum(), (values >= 224).sum()
-    if highest > 255 or values.min() < 0 or 0 < highest < 128 or grey > 64 + white / 2:
-        found = ", ".join(f"{value:g}" for value in np.unique(values)[:6])
-        raise InputError(
-            f"{path} is not a two-class mask (it holds {found}): use 0/1 or 0/255, and tag others as nodata"
-        )
-    return (values > 127).astype(np.uint8)
+    table = np.zeros((int(indices.max()) + 1, 3), np.uint8)
+    table[list(used)] = np.reshape(list(used.values()), (-1, 3))
+    return table[indices, 0] if (table == table[:, :1]).all() else table[indices]

@@ -39,6 +39,7 @@ class Polygons:
     bounds: Box | None  # None where none of them lies on the grid
     is_file_empty: bool
     where: str  # what the whole file covers, for messages
+    is_around: bool = True  # whether that reaches the grid
 
     @cached_property
     def _tree(self) -> Any:
@@ -223,7 +224,8 @@ def read_polygons(path: PathLike, grid: Grid, warnings: list[str]) -> Polygons:
         crs = _crs_of(layer, grid, warnings)
     own = Grid((1, 1), crs, Affine.identity())
     shapes = np.empty(0, object)
-    for west, south, east, north in _surroundings(grid, crs):
+    surroundings = _surroundings(grid, crs)
+    for west, south, east, north in surroundings:
         # An edge is straight in its own CRS only.
         near = shapely.segmentize(layer.within((west, south, east, north)), max(east - west, north - south) / 200)
         shapes = np.concatenate([shapes, shapely.transform(near, lambda points: own.pixels_in(grid, points))])
@@ -232,7 +234,8 @@ def read_polygons(path: PathLike, grid: Grid, warnings: list[str]) -> Polygons:
     west, south, east, north = layer.extent
     where = Grid((1, 1), crs, Affine(east - west, 0, west, 0, north - south, south)).describe_extent()
     if not len(shapes):
-        return Polygons((), None, False, where)
+        is_around = any(shapely.box(*box).intersects(shapely.box(*layer.extent)) for box in surroundings)
+        return Polygons((), None, False, where, is_around)
     left, top, right, bottom = shapely.total_bounds(shapes).round(3)
     bounds = Box(math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right))
     return Polygons(tuple(shapely.to_wkb(shapes)), bounds, False, where)

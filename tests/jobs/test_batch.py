@@ -3,12 +3,13 @@
 import csv
 import io
 import shutil
+import zipfile
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdedge.batch.listing import entries_from_csv
+from cdedge.batch.listing import entries_from_csv, entries_from_folders
 from cdedge.errors import InputError
 from support.scenes import cdedge, cdedge_json, make_pair, write_pair, write_raster
 
@@ -34,11 +35,15 @@ def test_a_csv_is_read_however_a_spreadsheet_saved_it(tmp_path_factory, pairs, d
     assert len({entry.output for entry in entries}) == len(pairs) and not any(entry.problem for entry in entries)
 
 
-def test_a_code_page_is_asked_for_not_guessed(tmp_path):
+def test_a_code_page_is_proved_by_the_files_or_asked_for(tmp_path):
     (tmp_path / "a.csv").write_bytes("pre;post\nété.tif;b.tif\n".encode("cp1252"))
     with pytest.raises(InputError, match="--encoding"):
         entries_from_csv(tmp_path / "a.csv", tmp_path)
     assert entries_from_csv(tmp_path / "a.csv", tmp_path, "cp1252")[0].pre.name == "été.tif"
+    for name, code_page in {"été.tif": "cp1252", "город.tif": "cp1251", "東京.tif": "cp932"}.items():
+        (tmp_path / name).touch()
+        (tmp_path / "a.csv").write_bytes(f"Before;After\n{name};b.tif\n".encode(code_page))
+        assert entries_from_csv(tmp_path / "a.csv", tmp_path)[0].pre == tmp_path / name
 
 
 def test_bad_pairs_are_reported_the_rest_go_on_and_finished_ones_are_skipped(model, tmp_path, monkeypatch):
@@ -64,3 +69,38 @@ def test_two_folders_pair_up_by_name(model, tmp_path):
     flags = ("-o", tmp_path / "out", "--model", model, "--backend", "onnxruntime")
     result = cdedge("batch", tmp_path / "2020", tmp_path / "2024", *flags, code=1)
     assert "1 done, 0 skipped, 1 failed" in result.stdout and "no image called 'lonely'" in result.stderr
+
+
+def test_folders_keep_every_format_and_fail_only_the_pairs_in_doubt(tmp_path):
+    image = make_pair(16, 16)[0]
+    for date, year in (("old", 2019), ("new", 2023)):
+        write_raster(tmp_path / date / f"a_{year}.ntf", image, driver="NITF", transform=None)
+        write_raster(tmp_path / date / "b.dat", image, driver="ENVI")
+        write_raster(tmp_path / date / "b_udm2.tif", image)
+        (tmp_path / date / "c.ecw").write_bytes(b"e")
+    for name in ("old/d_2018.tif", "old/d_2019.tif", "new/d_2023.tif"):
+        write_raster(tmp_path / name, image)
+    entries = entries_from_folders(tmp_path / "old", tmp_path / "new", tmp_path / "out", (warnings := []).append)
+    assert [entry.post.name for entry in entries if not entry.problem] == ["a_2023.ntf", "b.dat", "c.ecw"]
+    assert ["ambiguous" in entry.problem for entry in entries if entry.problem] == [True] * 3
+    assert "b_udm2.tif" in warnings[0]
+
+
+def test_virtual_paths_and_urls_reach_gdal_as_they_are(model, tmp_path):
+    with zipfile.ZipFile(tmp_path / "pair.zip", "w") as archive:
+        for path in write_pair(tmp_path, make_pair(64, 64)):
+            archive.write(path, path.name)
+    starts = (
+        f"/vsizip/{tmp_path}/pair.zip/",
+        "/vsizip/pair.zip/",
+        f"zip://{tmp_path}/pair.zip!",
+        f"file://{tmp_path}/",
+    )
+    (tmp_path / "a.csv").write_text("pre,post\n" + "\n".join(f"{start}pre.tif,{start}post.tif" for start in starts))
+    flags = ("-o", tmp_path / "out", "--model", model, "--backend", "onnxruntime")
+    assert cdedge_json("batch", tmp_path / "a.csv", *flags)["done"] == len(starts)
+
+    urls = ["http://127.0.0.1/a/x.tif?key=1/2", "/vsicurl/http://127.0.0.1/b/y.tif"]  # listed only, never opened
+    (tmp_path / "a.csv").write_text("pre,post\n" + ",".join(urls))
+    (entry,) = entries_from_csv(tmp_path / "a.csv", tmp_path)
+    assert [str(entry.pre), str(entry.post), entry.output.name] == [*urls, "x_y.tif"]

@@ -1,0 +1,124 @@
+"""List files of a dataset: each line is a pair's name, or its paths."""
+
+import re
+from pathlib import Path
+
+from cdedge.datasets.layouts import Pair, PairedFolders, Warn, date_folders, image_folder
+from cdedge.datasets.matching import match_names
+from cdedge.datasets.tables import DELIMITERS, Row, check_locale, clean, locate, missing, split_rows
+from cdedge.errors import InputError
+from cdedge.raster.formats import IMAGE_SUFFIXES, is_virtual
+from cdedge.raster.names import LABEL, POST, PRE, role_of
+from cdedge.system.text_files import parse_text
+
+_NAME_COLUMN = re.compile(r"(file|image|pair|scene|tile)?[ _]?(name|id)?s?", re.I)
+
+
+def listed_pairs(path: Path, labelled: bool, warn: Warn) -> list[Pair]:
+    """Names and paths count from the list's folder, or from the one above."""
+    try:
+        return parse_text(path, _Listing(path, labelled, warn).pairs, len)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is not UTF-8 or UTF-16 text, and no code page makes its names those of files: save it as UTF-8"
+        ) from error
+
+
+def list_roots(path: Path) -> tuple[Path, Path]:
+    return path.parent, path.absolute().parent.parent
+
+
+def names_meant(cells: list[str], known: list[str]) -> list[str]:
+    """For each cell, the one of `known` that it stands for, or else its own name."""
+    names = [Path(cell.replace("\\", "/")).name for cell in cells]
+    names = [Path(name).stem if name.lower().endswith(IMAGE_SUFFIXES) and name not in known else name for name in names]
+    for name in names:
+        check_locale(name)
+    meant = match_names(dict.fromkeys(names), dict.fromkeys(known)).partners
+    numbers: dict[int, list[str]] = {}
+    for name in filter(str.isdecimal, known):
+        numbers.setdefault(int(name), []).append(name)
+    for name in names:  # a spreadsheet turns 007 into 7
+        if name.isdecimal() and len(found := numbers.get(int(name), [])) == 1:
+            meant.setdefault(name, found[0])
+    return [meant.get(name, name) for name in names]
+
+
+def uncommented(text: str) -> str:
+    return re.sub(r'(?mi)^[ \t"]*(#|sep=.).*', "", text)
+
+
+class _Listing:
+    def __init__(self, path: Path, labelled: bool, warn: Warn) -> None:
+        self._path, self._is_labelled, self._warn = path, labelled, warn
+        self._roots = list_roots(path)
+
+    def pairs(self, text: str) -> list[Pair]:
+        text = uncommented(text)
+        rows = self._headed_rows(text)
+        if rows is None:
+            lines = ((number, self._cells(line)) for number, line in enumerate(text.split("\n"), 1))
+            rows = [(number, cells) for number, cells in lines if cells]
+        named = [(number, cells[0]) for number, cells in rows if len(cells) == 1]
+        pairs = self._named(named) if named else {}
+        pairs |= {number: self._of_paths(number, cells) for number, cells in rows if len(cells) > 1}
+        return [pairs[number] for number in sorted(pairs)]
+
+    def _headed_rows(self, text: str) -> list[Row] | None:
+        """Below a header, the columns may come in any order, among others."""
+        for delimiter in DELIMITERS:
+            rows = split_rows(text, delimiter, self._path) if delimiter in text else []
+            for index, (_, header) in enumerate(rows[:20]):
+                roles = [role_of(cell) for cell in header]
+                if PRE in roles and POST in roles:
+                    if any(roles.count(role) > 1 for role in (PRE, POST, LABEL)):
+                        raise InputError(
+                            f"{self._path} has two columns for one thing ({', '.join(header)}): remove one"
+                        )
+                    columns = [roles.index(role) for role in (PRE, POST, LABEL) if role in roles]
+                    body = (
+                        (number, cells + [""] * len(header)) for number, cells in rows[index + 1 :] if cells != header
+                    )
+                    return [(number, [cells[at] for at in columns]) for number, cells in body]
+        return None
+
+    def _cells(self, line: str) -> list[str]:
+        """A line's paths, or its one name, which may hold spaces and commas."""
+        splits = [rows[0][1] for mark in DELIMITERS if mark in line and (rows := split_rows(line, mark, self._path))]
+        splits.append([clean(cell) for cell in re.findall(r'"[^"]*"|\S+', line)])
+        for cells in ([cell for cell in cells if cell] for cells in splits):
+            if len(cells) > 1 and all(self._is_path(cell) for cell in cells):
+                return cells
+        return [name] if (name := clean(line.strip(DELIMITERS + " "))) else []
+
+    def _is_path(self, cell: str) -> bool:
+        return (
+            cell.lower().endswith(IMAGE_SUFFIXES)
+            or is_virtual(cell)
+            or bool(re.search(r"\w[/\\]\w", cell))
+            or ("." in cell and bool(locate(cell, self._roots)))
+        )
+
+    def _of_paths(self, number: int, cells: list[str]) -> Pair:
+        where, cells = f"{self._path}, line {number}", cells[:2] + [cell for cell in cells[2:] if cell]
+        if len(cells) not in ((3,) if self._is_labelled else (2, 3)) or not all(cells):
+            raise InputError(f"{where} has {sum(map(bool, cells))} paths: give pre, post and label")
+        for root in self._roots:
+            paths = [path for cell in cells if (path := locate(cell, [root]))]
+            if len(paths) == len(cells):
+                return Pair(paths[0].stem, *paths)
+        absent = next((cell for cell in cells if not locate(cell, self._roots)), cells[0])
+        raise InputError(f"{where}: {missing(absent)}")
+
+    def _named(self, rows: list[tuple[int, str]]) -> dict[int, Pair]:
+        root = next((root for root in self._roots if date_folders(root) or image_folder(root)), self._roots[0])
+        number, pairs = rows[0][0], {}
+        try:
+            folders = PairedFolders(root, self._is_labelled, self._warn)
+            names = names_meant([cell for _, cell in rows], folders.names)
+            is_headed = names[0] not in folders.names and _NAME_COLUMN.fullmatch(names[0])
+            for (number, _), name in list(zip(rows, names, strict=True))[bool(is_headed) :]:
+                pairs[number] = folders.named(name)
+        except InputError as error:
+            raise InputError(f"{self._path}, line {number}: {error}") from error
+        return pairs

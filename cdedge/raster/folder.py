@@ -1,0 +1,137 @@
+"""Opens a folder as one date: adjoining tiles, or one file a band."""
+
+import os
+from functools import lru_cache
+from pathlib import Path
+from threading import Lock
+from typing import Any, NamedTuple
+from warnings import catch_warnings, simplefilter
+
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import DatasetReader, MemoryFile
+
+from cdedge.errors import InputError
+from cdedge.raster.band_files import band_files, stack_bands
+from cdedge.raster.folder_files import image_files, left_out, side_files, subfolders, visible
+from cdedge.raster.formats import PICTURE_SUFFIXES
+from cdedge.raster.gdal import open_dataset
+from cdedge.raster.mosaic import join_tiles
+from cdedge.raster.names import some
+from cdedge.raster.vrt import Header
+
+_DEEPEST = 5  # a Sentinel-2 product keeps its bands four folders down
+_NOT_IMAGERY = ("qi_data", "aux_data", "html", "rep_info")
+_PLANNING = Lock()
+
+
+class _Plan(NamedTuple):
+    source: bytes | Path  # a VRT, or the folder's one image
+    files: list[str]
+    notes: tuple[str, ...]
+    is_striped: bool = False
+
+
+class _FolderDataset(DatasetReader):
+    """Its name is the folder's, by which any thread or machine can open it again."""
+
+    folder: str
+    plan: _Plan
+    name = property(lambda self: self.folder)
+    files = property(lambda self: list(self.plan.files))
+    notes = property(lambda self: self.plan.notes)
+
+    @property
+    def block_shapes(self) -> list[tuple[int, int]]:
+        """Wide bands that are stored as rows must be read as such."""
+        return [(1, self.width)] * self.count if self.plan.is_striped else super().block_shapes
+
+
+def _tree(folder: Path, depth: int = _DEEPEST) -> list[Path]:
+    inner = [path for path in subfolders(folder) if path.name.lower() not in _NOT_IMAGERY] if depth else []
+    return [folder, *(path for child in inner for path in _tree(child, depth - 1))]
+
+
+def _state(folder: Path) -> tuple[tuple[str, int, int], ...]:
+    entries = (entry for inner in _tree(folder) for entry in visible(inner) if entry.is_file())
+    return tuple((entry.path, (status := entry.stat()).st_size, status.st_mtime_ns) for entry in entries)
+
+
+def _images(folder: Path, notes: list[str]) -> list[Path]:
+    """Its own images or, if it has none but previews, those of its subfolders."""
+    own, *below = (image_files(inner) for inner in _tree(folder))
+    images = [path for found in below for path in found]
+    if images and (not own or folder.suffix.lower() == ".safe"):
+        return images
+    if images:
+        notes.append(f"the images in the subfolders of {folder}, such as {images[0].relative_to(folder)}, are left out")
+    if not own:
+        held = some(entry.name for entry in visible(folder)) or "nothing"
+        raise InputError(
+            f"{folder} is a folder with no images (found {held}): give an image, or a folder of tiles or bands"
+        )
+    return own
+
+
+def _headers(paths: list[Path]) -> list[Header]:
+    # GDAL would list the whole folder at each file, in search of sidecars.
+    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"):
+        return [Header.of(path) for path in paths]
+
+
+@lru_cache(maxsize=4)
+def _plan(folder: Path, state: tuple[tuple[str, int, int], ...]) -> _Plan:
+    notes: list[str] = []
+    images = _images(folder, notes)
+    spare = set(side_files(images))
+    if not all(path.suffix.lower() == ".vrt" for path in images):  # then a VRT is the user's own mosaic of them
+        spare |= {path for path in images if path.suffix.lower() == ".vrt"}
+    headers = _headers([path for path in images if path not in spare])
+    results = {header.path.stem + ending for header in headers if header.is_result for ending in ("", "_prob")}
+    if any(header.grid.is_placed for header in headers):
+        spare |= {h.path for h in headers if not h.grid.is_placed and h.path.suffix.lower() in PICTURE_SUFFIXES}
+    spare |= {header.path for header in headers if header.path.stem in results}
+    headers = [header for header in headers if header.path not in spare]
+
+    source: bytes | Path
+    if bands := band_files(headers):
+        source, headers = stack_bands(folder, bands), bands
+    else:
+        if spare and headers:
+            notes.append(left_out(sorted(spare), "they are not its tiles"))
+        if len(headers) == 1:
+            source = headers[0].path
+        elif not headers or not all(header.grid.is_placed for header in headers):
+            plain = some(header.path.name for header in headers if not header.grid.is_placed) or some(
+                p.name for p in images
+            )
+            raise InputError(
+                f"{folder} is a folder whose images cannot be joined, as these are no georeferenced tiles: {plain}; "
+                "give one image, or pair two folders' images with `cdedge batch`"
+            )
+        else:
+            source = join_tiles(folder, headers, notes)
+    stems = {str(header.path.with_suffix("")) for header in headers}
+    files = [name for name, *_ in state if _belongs(name, stems) and Path(name) not in spare]
+    return _Plan(source, files, tuple(notes), bool(bands) and headers[0].is_striped)
+
+
+def _belongs(name: str, stems: set[str]) -> bool:
+    """Whether it is an image's own file or a sidecar, such as a.tfw or a.tif.aux.xml."""
+    name = os.path.normpath(name)
+    while (parts := os.path.splitext(name))[1]:
+        if (name := parts[0]) in stems:
+            return True
+    return name in stems
+
+
+def open_folder(name: str) -> Any:
+    with _PLANNING:  # threads that start together would each read every header
+        plan = _plan(Path(name), _state(Path(name)))
+    if isinstance(plan.source, Path):
+        return open_dataset(plan.source)
+    with rasterio.Env(), MemoryFile(plan.source, ext=".vrt") as file, catch_warnings():
+        simplefilter("ignore", NotGeoreferencedWarning)
+        dataset = _FolderDataset(file.name, driver="VRT")
+    dataset.folder, dataset.plan = name, plan
+    return dataset

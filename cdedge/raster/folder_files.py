@@ -1,0 +1,131 @@
+"""Which of a folder's files are its images, among sidecars, thumbnails and quality masks."""
+
+import math
+import os
+import re
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+
+from cdedge.errors import InputError
+from cdedge.raster.formats import IMAGE_SUFFIXES, JSON_SUFFIXES, PICTURE_SUFFIXES, is_polygon_file
+from cdedge.raster.gdal import open_input
+from cdedge.raster.names import plain, some, tokens
+
+# Sidecars, metadata and documents, which are not worth trying to open.
+_NO_IMAGE = re.compile(
+    r".*\.(xml|aux|ovr|msk|rrd|prj|wld|hdr|rpb|imd|til|tab|j2w|[a-z]{2}w|(tiff?|png|jpe?g)w|points|qml|sld|qg[sz]|lyrx?"
+    r"|shx|dbf|cpg|sb[nx]|qix|qpj|txt|md|csv|tsv|xlsx?|ods|docx?|pdf|html?|ya?ml|log|md5|sha\d+|db|ini|py|sh|bat|safe)"
+    r"|readme|licen[cs]e",
+    re.I,
+)
+_SIDE = re.compile(r"thumb(nail)?s?|quicklook|browse|udm|fmask|cloudmask|pvi")
+# These may as well be part of a place's name, so they count only beside the image that they would belong to.
+_MAYBE_SIDE = re.compile(r"q[al]|scl|cld|msk|masks?|clouds?|quality|preview|overview|valid|alpha|nodata|small|lowres")
+_NOT_DATA = ("__macosx", "__pycache__", "@eadir")
+
+
+def visible(folder: Path) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as entries:
+            kept = [entry for entry in entries if entry.name[0] != "." and entry.name.lower() not in _NOT_DATA]
+    except OSError as error:
+        raise InputError(f"cannot list {folder}: {error.strerror}; check the path and its permissions") from error
+    return sorted(kept, key=lambda entry: entry.name)
+
+
+def subfolders(folder: Path) -> list[Path]:
+    return [folder / entry.name for entry in visible(folder) if entry.is_dir()]
+
+
+def holds_polygons(path: Path) -> bool:
+    """As `is_polygon_file`, but other JSON, such as a scene's metadata, does not count."""
+    if path.suffix.lower() != ".json":
+        return is_polygon_file(path)
+    with path.open("rb") as file:
+        return bool(re.search(rb'"(FeatureCollection|coordinates)"', file.read(8192).replace(b"\0", b"")))
+
+
+def _worth(path: Path) -> tuple[bool, int] | None:
+    """Whether it is georeferenced, and its pixels. None if it does not open."""
+    try:
+        with open_input(path) as dataset:
+            return not dataset.transform.is_identity or bool(dataset.gcps[0]), dataset.width * dataset.height
+    except InputError:
+        return None
+
+
+def image_files(folder: Path) -> list[Path]:
+    """Every raster. One with an image's suffix counts even if it does not open, so that its fault is told."""
+    found = []
+    for entry in visible(folder):
+        path = folder / entry.name
+        if entry.is_dir():
+            continue
+        if entry.name.lower().endswith(IMAGE_SUFFIXES) or (
+            not (_NO_IMAGE.fullmatch(entry.name) or entry.name.lower().endswith(JSON_SUFFIXES))
+            and not is_polygon_file(path)
+            and _worth(path)
+        ):
+            found.append(path)
+    return found
+
+
+def side_files(images: list[Path]) -> list[Path]:
+    """The thumbnails and quality masks that are delivered beside images."""
+    words = {path: tokens(plain(path.stem)) for path in images}
+    sure = {path for path in images if any(map(_SIDE.fullmatch, words[path]))}
+    maybe = {path for path in images if any(map(_MAYBE_SIDE.fullmatch, words[path]))} - sure
+    mains = {words[path]: path for path in images if path not in sure and path not in maybe}
+    ordered = sorted(mains)
+
+    def belongs(path: Path) -> bool:
+        own = words[path]
+        at = next(index for index, word in enumerate(own) if _MAYBE_SIDE.fullmatch(word))
+        if tuple(word for word in own if not _MAYBE_SIDE.fullmatch(word)) in mains or own[:at] in mains:
+            return True
+        # A delivery's files share a product id, which has figures.
+        following = ordered[bisect_left(ordered, own[:at]) :][:1]
+        return any(map(str.isdigit, own[:at])) and any(other[:at] == own[:at] for other in following)
+
+    def is_quicklook(path: Path) -> bool:
+        own = words[path]
+        main = next(filter(None, (mains.get(own[:count]) for count in range(len(own) - 1, 0, -1))), None)
+        if not main or main.suffix.lower() in PICTURE_SUFFIXES:
+            return False
+        small, large = _worth(path), _worth(main)
+        return bool(small and large and not small[0] and 2 * small[1] < large[1])
+
+    found = (sure if len(sure) < len(images) else set()) | set(filter(belongs, maybe))
+    if not all(path.suffix.lower() in PICTURE_SUFFIXES for path in images):
+        found |= {path for path in images if path.suffix.lower() in PICTURE_SUFFIXES and is_quicklook(path)}
+    return sorted(found)
+
+
+def _best(namesakes: list[Path]) -> Path:
+    """Of images that share a name, the one that is georeferenced where the rest are not, or else the largest."""
+    # One that does not open wins, and fails when it is read: its quicklook must not stand in for it.
+    ranked = sorted((_worth(path) or (True, math.inf), path) for path in namesakes)
+    (next_worth, other), (worth, best) = ranked[-2:]
+    if worth == next_worth:
+        raise InputError(f"{other} and {best.name} share a name, so neither can be paired: remove one")
+    return best
+
+
+def left_out(files: list[Path], why: str) -> str:
+    return f"left out of {files[0].parent}, as {why}: {some((path.name for path in files), 3)}"
+
+
+def images_by_stem(folder: Path, warn: Callable[[str], None] | None = None) -> dict[str, Path]:
+    """A folder's images. `warn` hears of those that are left out."""
+    images = image_files(folder)
+    sides = set(side_files(images))
+    namesakes = defaultdict(list)
+    for path in images:
+        if path not in sides:
+            namesakes[path.stem].append(path)
+    found = {stem: paths[0] if len(paths) == 1 else _best(paths) for stem, paths in namesakes.items()}
+    if warn and len(found) < len(images):
+        warn(left_out(sorted(set(images).difference(found.values())), "thumbnails, copies or quality masks"))
+    return found
