@@ -1,4 +1,4 @@
-"""What the benchmarks share: the data's place, mosaics of its scenes, and measuring a command."""
+"""What the benchmarks share: the data's place, GeoTIFFs of its scenes, and measuring a command."""
 
 import argparse
 import json
@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,13 @@ from affine import Affine
 from PIL import Image
 
 from cdedge import Detector
+from cdedge.backends.base import usable_cores
 from cdedge.datasets.pairs import find_pairs, read_pair
-from cdedge.system.files import atomic_path
+from cdedge.inference.tiling import cut
+from cdedge.raster.gdal import window_of
 
 ROOT = Path(__file__).resolve().parents[1]
 CDEDGE = [sys.executable, "-m", "cdedge"]
-SCENE_SIDE = 1024
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -59,32 +61,31 @@ def write_geotiff(path: Path, image: np.ndarray, metres: float = 0.5) -> Path:
     bands = np.atleast_3d(image).transpose(2, 0, 1)
     path.parent.mkdir(parents=True, exist_ok=True)
     with rasterio.open(
-        path, "w", **_profile(image.shape, metres) | {"dtype": image.dtype}, count=len(bands)
+        path, "w", **geotiff_profile(image.shape, metres) | {"dtype": image.dtype}, count=len(bands)
     ) as dataset:
         dataset.write(bands)
     return path
 
 
-def _profile(shape: tuple[int, ...], metres: float) -> dict[str, object]:
+def geotiff_profile(shape: tuple[int, ...], metres: float) -> dict[str, object]:
     place = {"crs": "EPSG:32614", "transform": Affine(metres, 0, 600_000, 0, -metres, 3_380_000)}
     return {"driver": "GTiff", "height": shape[0], "width": shape[1], "dtype": "uint8", **place}
 
 
-def mosaic(scenes: Path, work: Path, height: int, width: int, *, tiled: bool = True) -> list[Path]:
-    """A deflate GeoTIFF of each date, paved with the scenes in turn. It is made once and kept."""
-    paths = [work / f"{width}x{height}-{'tiled' if tiled else 'striped'}-{date}.tif" for date in ("pre", "post")]
-    if all(path.exists() for path in paths):
-        return paths
-    pairs = [read_pair(pair) for pair in find_pairs(scenes)]
-    layout = {"tiled": tiled, "compress": "deflate", "zlevel": 1, "predictor": 2, "bigtiff": "IF_SAFER"}
-    across = width // SCENE_SIDE
-    for date, path in enumerate(paths):
-        profile = {**_profile((height, width), 0.5), **layout, "count": 3}
-        with atomic_path(path) as partial, rasterio.open(partial, "w", **profile) as dataset:
-            for row in range(height // SCENE_SIDE):
-                band = np.hstack([pairs[(row * across + column) % len(pairs)][date] for column in range(across)])
-                dataset.write(band.transpose(2, 0, 1), window=((row * SCENE_SIDE, (row + 1) * SCENE_SIDE), (0, width)))
-    return paths
+def decode_seconds(paths: list[Path]) -> float:
+    """Both files, each block once, on all cores."""
+    cores = usable_cores()
+
+    def decode(share: int) -> None:
+        for path in paths:
+            with rasterio.open(path) as dataset:
+                for box in list(cut(dataset.shape, 1024))[share::cores]:
+                    dataset.read(window=window_of(box))
+
+    start = time.perf_counter()
+    with rasterio.Env(GDAL_CACHEMAX=32 << 20), ThreadPoolExecutor(cores) as pool:
+        list(pool.map(decode, range(cores)))
+    return time.perf_counter() - start
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,6 @@ def warm(*paths: Path) -> None:
 
 
 def describe_machine() -> str:
-    from cdedge.backends.base import usable_cores
     from cdedge.backends.trial import processor_name
 
     return f"{processor_name()}, {usable_cores()} cores, load {os.getloadavg()[0]:.1f}"

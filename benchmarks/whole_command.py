@@ -1,12 +1,7 @@
-"""Whole-command speed and memory of `cdedge run` on mosaics, against a PyTorch loop and the machine's floor.
-
---large adds scenes of ten times the pixels, which take about 3 GB of disk each.
-"""
+"""Speed and memory of `cdedge run` with nano, against the machine's floor and with every extra output."""
 
 import statistics
 import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,29 +10,11 @@ import rasterio
 from cdedge import Detector
 from cdedge.backends.base import usable_cores
 from cdedge.backends.timing import time_in_new_process
-from cdedge.inference.tiling import cut
 from cdedge.model.catalog import resolve_model
-from cdedge.raster.gdal import window_of
-from common import CDEDGE, Cost, describe_machine, measure, mosaic, parser, print_table, warm
+from common import CDEDGE, Cost, decode_seconds, describe_machine, measure, parser, print_table, warm
+from mosaics import mosaic
 
 SIDE = 8192
-LARGE = {"wide": (SIDE, 10 * SIDE, True), "tall": (10 * SIDE, SIDE, True), "wide-striped": (SIDE, 10 * SIDE, False)}
-
-
-def decode_seconds(paths: list[Path]) -> float:
-    """Both files, each block once, on all cores."""
-    cores = usable_cores()
-
-    def decode(share: int) -> None:
-        for path in paths:
-            with rasterio.open(path) as dataset:
-                for box in list(cut(dataset.shape, 1024))[share::cores]:
-                    dataset.read(window=window_of(box))
-
-    start = time.perf_counter()
-    with rasterio.Env(GDAL_CACHEMAX=32 << 20), ThreadPoolExecutor(cores) as pool:
-        list(pool.map(decode, range(cores)))
-    return time.perf_counter() - start
 
 
 def bare_seconds(model: Path, backend: str) -> float:
@@ -48,46 +25,49 @@ def bare_seconds(model: Path, backend: str) -> float:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--large", nargs="+", choices=LARGE, default=[])
     arguments.add_argument("--repeats", type=int, default=3)
+    arguments.add_argument("--striped", action="store_true", help="also time files that are stored as rows")
+    arguments.add_argument("--pytorch", action="store_true", help="also time a plain PyTorch loop")
     options = arguments.parse_args()
-    shapes = {"tiled": (SIDE, SIDE, True), "striped": (SIDE, SIDE, False)}
-    shapes |= {name: LARGE[name] for name in options.large}
-    files = {
-        name: mosaic(options.data / "val", options.work, h, w, tiled=tiled) for name, (h, w, tiled) in shapes.items()
-    }
-    ours, theirs = options.work / "cdedge.tif", options.work / "pytorch.tif"
+    work = options.work
+    ours, theirs = work / "cdedge.tif", work / "pytorch.tif"
     with Detector() as detector:
         backend = detector.backend
-    print(f"{describe_machine()}; nano on {backend}\n")
 
-    def run(name: str) -> Cost:
-        warm(*files[name])
-        return measure(*CDEDGE, "run", *files[name], "-o", ours, "--overwrite")
+    def files(tiled: bool = True) -> list[Path]:
+        pair = mosaic(options.data / "val", work, SIDE, SIDE, tiled=tiled)
+        warm(*pair)
+        return pair
 
-    rounds = []
-    for _ in range(options.repeats):  # interleaved, so that drift in the machine's speed touches all alike
-        striped, tiled = run("striped"), run("tiled")
-        loop = measure(sys.executable, Path(__file__).with_name("pytorch_loop.py"), "nano", *files["tiled"], theirs)
-        floor = decode_seconds(files["tiled"]) + bare_seconds(resolve_model("nano", print).path, backend)
-        rounds.append((tiled, striped, loop, Cost(floor, 0)))
-    with rasterio.open(ours) as first, rasterio.open(theirs) as second:
-        if (differing := np.mean(first.read() != second.read())) > 1e-5:
-            sys.exit(f"the baseline's mask differs from ours in {differing:.4%} of the pixels")
+    def run(*flags: object, tiled: bool = True) -> Cost:
+        return measure(*CDEDGE, "run", *files(tiled), "-o", ours, "--overwrite", *flags)
 
-    costs = {
-        name: Cost(statistics.median(cost.seconds for cost in column), max(cost.peak_mb for cost in column))
-        for name, column in zip(("tiled", "striped", "PyTorch loop", "floor"), zip(*rounds, strict=True), strict=True)
+    extras = "--prob", work / "prob.tif", "--vector", work / "change.gpkg", "--preview", work / "preview.png", "--cog"
+    contenders = {
+        "floor": lambda: Cost(decode_seconds(files()) + bare_seconds(resolve_model("nano", print).path, backend), 0),
+        "mask": run,
+        "all four extra outputs": lambda: run(*extras),
     }
-    costs |= {name: run(name) for name in list(shapes)[2:]}
-    base = costs["tiled"]
+    if options.striped:
+        contenders["striped"] = lambda: run(tiled=False)
+    if options.pytorch:
+        loop = Path(__file__).with_name("pytorch_loop.py")
+        contenders["PyTorch loop"] = lambda: measure(sys.executable, loop, "nano", *files(), theirs)
+    print(f"{describe_machine()}; nano on {backend}\n")
+    # Interleaved, so that drift in the machine's speed touches all alike.
+    rounds = [{name: cost() for name, cost in contenders.items()} for _ in range(options.repeats)]
+    if options.pytorch:
+        with rasterio.open(ours) as first, rasterio.open(theirs) as second:
+            if (differing := np.mean(first.read() != second.read())) > 1e-5:
+                sys.exit(f"the baseline's mask differs from ours in {differing:.4%} of the pixels")
+
+    seconds = {name: statistics.median(costs[name].seconds for costs in rounds) for name in contenders}
+    peaks = {name: max(costs[name].peak_mb for costs in rounds) for name in contenders}
     rows: list[list[object]] = [
-        [name, f"{cost.seconds:.1f}", f"{cost.seconds / base.seconds:.2f}"]
-        + ([f"{cost.peak_mb:.0f}", f"{cost.peak_mb / base.peak_mb:.2f}"] if cost.peak_mb else ["", ""])
-        for name, cost in costs.items()
+        [name, f"{s:.1f}", f"{s / seconds['floor']:.2f}", f"{s / seconds['mask']:.2f}", round(peaks[name]) or ""]
+        for name, s in seconds.items()
     ]
-    print_table(["run", "seconds", "x tiled", "peak MB", "x tiled"], rows)
-    print(f"\ncdedge run takes {base.seconds / costs['floor'].seconds:.2f}x the floor")
+    print_table(["run", "seconds", "x floor", "x mask", "peak MB"], rows)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,44 @@
+"""Time and memory of `cdedge run` on ten times the pixels. Each large pair takes about 1.2 GB of disk."""
+
+import statistics
+
+from common import CDEDGE, Cost, describe_machine, measure, parser, print_table, warm
+from mosaics import mosaic
+from stand_ins import write_free_model
+
+SIDE = 8192
+SHAPES = {"wide": (SIDE, 10 * SIDE, True), "tall": (10 * SIDE, SIDE, True), "wide-striped": (SIDE, 10 * SIDE, False)}
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--shapes", nargs="+", choices=SHAPES, default=["wide", "tall"])
+    arguments.add_argument("--model", choices=("nano", "free"), default="nano", help="free leaves only cdedge's work")
+    options = arguments.parse_args()
+    model = write_free_model(options.work / "free.onnx") if options.model == "free" else options.model
+    shapes = {"base": (SIDE, SIDE, True)} | {name: SHAPES[name] for name in options.shapes}
+    files = {name: mosaic(options.data / "val", options.work, h, w, tiled=t) for name, (h, w, t) in shapes.items()}
+    print(f"{describe_machine()}; {options.model} on onnxruntime\n")
+
+    def run(name: str) -> Cost:
+        warm(*files[name])
+        flags = "--model", model, "--backend", "onnxruntime", "-o", options.work / "mask.tif", "--overwrite"
+        return measure(*CDEDGE, "run", *files[name], *flags)
+
+    first, costs, last = run("base"), {name: run(name) for name in options.shapes}, run("base")
+    base = Cost(*(statistics.mean(pair) for pair in ((first.seconds, last.seconds), (first.peak_mb, last.peak_mb))))
+    rows: list[list[object]] = [
+        [
+            name,
+            f"{c.seconds:.1f}",
+            f"{c.seconds / base.seconds:.2f}",
+            f"{c.peak_mb:.0f}",
+            f"{c.peak_mb / base.peak_mb:.2f}",
+        ]
+        for name, c in ({f"{SIDE} x {SIDE}": base} | costs).items()
+    ]
+    print_table(["scene", "seconds", "ratio", "peak MB", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()
