@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from cdedge.backends.base import Backend, BackendOptions, first_alone
+from cdedge.backends.cuda_versions import install_onnxruntime_gpu, mismatches
 from cdedge.backends.nvidia_driver import DEVICE, find_gpu
 from cdedge.backends.onnxruntime import create_session, import_onnxruntime
 from cdedge.errors import BackendError, ModelError, one_line
 from cdedge.model.model_file import ModelFile
 
 PROVIDER = "CUDAExecutionProvider"
-# The two packages share their files, so removing only one breaks the other.
-INSTALL_GPU_BUILD = "run `pip uninstall -y onnxruntime onnxruntime-gpu && pip install onnxruntime-gpu`"
 
 
 class BoundSession:
@@ -64,13 +63,17 @@ class CudaBackend(Backend):
     @classmethod
     def unavailable_reason(cls) -> str | None:
         try:
-            find_gpu()
+            gpu = find_gpu()
+            if mismatch := mismatches(gpu).get("onnxruntime-gpu"):
+                return mismatch
             providers = import_onnxruntime().get_available_providers()
         except BackendError as error:
             return str(error)
         except (ImportError, AttributeError) as error:  # half of it is left after one of its packages is removed
-            return f"ONNX Runtime cannot be imported ({one_line(error)}): {INSTALL_GPU_BUILD}"
-        return None if PROVIDER in providers else f"this ONNX Runtime is built without CUDA: {INSTALL_GPU_BUILD}"
+            return f"ONNX Runtime cannot be imported ({one_line(error)}): {install_onnxruntime_gpu(gpu)}"
+        if PROVIDER not in providers:
+            return f"this ONNX Runtime is built without CUDA: {install_onnxruntime_gpu(gpu)}"
+        return None
 
     @classmethod
     def runtime(cls) -> str:
@@ -98,7 +101,7 @@ def _open_on_gpu(model: ModelFile, threads: int) -> Any:
     def refusal(cause: str) -> BackendError:
         return BackendError(
             f"ONNX Runtime could not start {model.path.name} on CUDA ({cause}): "
-            'run `pip install "onnxruntime-gpu[cuda,cudnn]"` for the libraries that it needs, or use another --backend'
+            f"{install_onnxruntime_gpu(find_gpu())} for the libraries that it needs, or use another --backend"
         )
 
     # The default search for convolution algorithms would run again for every new window size.

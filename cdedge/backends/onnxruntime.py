@@ -1,6 +1,7 @@
 """ONNX Runtime on the CPU."""
 
 import platform
+import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 from queue import SimpleQueue
@@ -15,7 +16,7 @@ from cdedge.errors import BackendError, ModelError, one_line
 from cdedge.model.model_file import ModelFile
 
 _LOG_FATAL_ONLY = 4  # failures reach the user as our own errors
-_FIRST_SAFE_WITH_CORES_OFFLINE = (1, 24)
+_FIRST_SAFE_WITH_CORES_OFFLINE = (1, 27)  # which needs Python 3.11
 
 
 def _installed_version() -> str | None:
@@ -28,8 +29,9 @@ def abort_reason() -> str | None:
         return None
     if (version := _installed_version()) is None or version_numbers(version) >= _FIRST_SAFE_WITH_CORES_OFFLINE:
         return None
+    upgrade = 'run `pip install "onnxruntime>=1.27"`, ' * (sys.version_info >= (3, 11))
     return (
-        f"ONNX Runtime {version} aborts on ARM while cores are offline, as {', '.join(map(str, offline))} are: "
+        f"ONNX Runtime {version} aborts on ARM while cores are offline, as {', '.join(map(str, offline))} are: {upgrade}"
         "use --backend tensorrt, or choose a power mode with every core (on a Jetson, with `sudo nvpmodel -m MODE`)"
     )
 

@@ -11,6 +11,7 @@ from typing import Literal
 
 from cdedge import __version__
 from cdedge.backends import BACKEND_NAMES, backend_class
+from cdedge.backends.cuda_versions import OLDEST_CUDA, mismatches, tensorrt_extra
 from cdedge.backends.nvidia_driver import Gpu, find_gpu
 from cdedge.backends.tensorrt import bindings, plugin_library
 from cdedge.backends.tensorrt.plugin_build import find_nvcc
@@ -48,13 +49,14 @@ def examine() -> list[Finding]:
     installed = installed_packages()
     system = f"{__version__} on Python {platform.python_version()}, {platform.system()} {platform.machine()}"
     gpu, driver = _driver()
+    too_new = mismatches(gpu, installed.get) if gpu else {}
     return [
         Finding("cdedge", "ok", system),
-        *_packages(installed),
+        *_packages(installed, too_new),
         *clashes(installed, gpu),
         driver,
         jetpack(TEGRA_RELEASE),
-        _tensorrt(),
+        Finding("TensorRT", "broken", too_new["tensorrt"]) if "tensorrt" in too_new else _tensorrt(),
         *_backends(),
         _plugin(),
     ]
@@ -77,17 +79,7 @@ def clashes(installed: Mapping[str, str], gpu: Gpu | None) -> list[Finding]:
                 f"{' and '.join(present)} overwrite each other's files: "
                 f"run `pip uninstall -y {' '.join(present)}`, then install only one of them"
             )
-    if gpu:
-        major = gpu.driver_cuda[0]
-        if "cuda-bindings" in installed and bindings.version_numbers(installed["cuda-bindings"])[0] > major:
-            faults.append(
-                f'cuda-bindings is too new for a CUDA {major} driver: run `pip install "cuda-bindings=={major}.*"`'
-            )
-        if "tensorrt-cu13" in installed and major < 13:
-            faults.append(
-                f"tensorrt-cu13 is too new for a CUDA {major} driver: update the driver, or run `pip uninstall -y "
-                "tensorrt tensorrt-cu13 tensorrt-cu13-libs tensorrt-cu13-bindings && pip install tensorrt-cu12`"
-            )
+    faults += mismatches(gpu, installed.get).values() if gpu else []
     return [Finding("clashes", "broken", fault) for fault in faults] or [Finding("clashes", "ok", "none")]
 
 
@@ -105,13 +97,15 @@ def jetpack(release_file: Path) -> Finding:
     return Finding("JetPack", "broken", f"the TensorRT of {linux} is too old: install JetPack 6.1 or later")
 
 
-def _packages(installed: Mapping[str, str]) -> Iterator[Finding]:
+def _packages(installed: Mapping[str, str], too_new: Mapping[str, str]) -> Iterator[Finding]:
     for package, extra in _PACKAGES.items():
         builds = next((group for group in _RIVALS if package in group), (package,))
         if name := next((name for name in builds if name in installed), None):
-            yield Finding(name, "ok", installed[name])
+            yield Finding(name, "broken", too_new[name]) if name in too_new else Finding(name, "ok", installed[name])
         elif extra:
-            yield Finding(package, "absent", f"optional: {install_hint(extra)}")
+            yield Finding(
+                package, "absent", f"optional: {install_hint(tensorrt_extra() if extra == 'tensorrt' else extra)}"
+            )
         else:
             yield Finding(package, "broken", f"not installed: run `pip install {package}`")
 
@@ -123,6 +117,8 @@ def _driver() -> tuple[Gpu | None, Finding]:
         return None, Finding("NVIDIA driver", "absent", str(error))
     major, minor = gpu.driver_cuda
     detail = f"CUDA {major}.{minor}, {gpu.name}, compute capability {gpu.compute_capability}"
+    if major < OLDEST_CUDA:
+        return gpu, Finding("NVIDIA driver", "absent", f"{detail}: install a driver for CUDA {OLDEST_CUDA} or later")
     return gpu, Finding("NVIDIA driver", "ok", detail)
 
 
@@ -131,14 +127,18 @@ def _tensorrt() -> Finding:
     try:
         return Finding("TensorRT", "ok", bindings.import_tensorrt().__version__)
     except BackendError as error:
-        is_missing = isinstance(error.__cause__, ModuleNotFoundError)
-        return Finding("TensorRT", "absent" if is_missing else "broken", str(error))
+        return Finding("TensorRT", "absent" if bindings.is_absent(error.__cause__) else "broken", str(error))
 
 
 def _backends() -> Iterator[Finding]:
-    for name in BACKEND_NAMES:
-        reason = backend_class(name).unavailable_reason()
-        yield Finding(f"backend {name}", "absent" if reason else "ok", reason or "available")
+    """One that is missing is only absent, unless all are."""
+    reasons = {name: backend_class(name).unavailable_reason() for name in BACKEND_NAMES}
+    for name, reason in reasons.items():
+        if reason is None:
+            yield Finding(f"backend {name}", "ok", "available")
+        else:
+            is_needed = name == "onnxruntime" and all(reasons.values())
+            yield Finding(f"backend {name}", "broken" if is_needed else "absent", reason)
 
 
 def _plugin() -> Finding:

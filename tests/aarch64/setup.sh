@@ -31,6 +31,6 @@ fetch openvino --no-deps openvino
 cat >"$dir/python" <<END
 #!/bin/sh
 export PYTHONHOME="$dir/root/usr" PYTHONPATH="$checkout:$dir/packages:\${MORE_PACKAGES:-}" PYTHONPYCACHEPREFIX="$dir/pycache"
-exec qemu-aarch64 -cpu neoverse-n1 -L "$dir/root" -0 "\$0" "$dir/root/usr/bin/$version" "\$@"
+exec qemu-aarch64 -cpu cortex-a76 -L "$dir/root" -0 "\$0" "$dir/root/usr/bin/$version" "\$@"
 END
 chmod +x "$dir/python"

@@ -98,7 +98,7 @@ def test_a_missing_or_old_tensorrt_is_refused(monkeypatch, module, message):
 @pytest.mark.filterwarnings("ignore:Specified provider")
 def test_cuda_never_runs_on_the_cpu(model, monkeypatch, capsys):
     monkeypatch.setattr(cuda, "find_gpu", lambda: ORIN)
-    with pytest.raises(BackendError, match="pip install onnxruntime-gpu"):
+    with pytest.raises(BackendError, match=r'pip install "onnxruntime-gpu.cuda,cudnn.<1\.27"'):
         cuda.CudaBackend(model, OPTIONS)
     # Like the GPU build on a machine that lacks cuDNN: it lists the provider, and then makes a CPU session.
     monkeypatch.setattr(cuda.CudaBackend, "unavailable_reason", lambda _: None)

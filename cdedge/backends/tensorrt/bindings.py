@@ -6,6 +6,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+from cdedge.backends.cuda_versions import mismatches, tensorrt_extra
 from cdedge.backends.nvidia_driver import find_gpu
 from cdedge.backends.packages import version_numbers
 from cdedge.errors import BackendError, one_line
@@ -18,10 +19,7 @@ def import_tensorrt() -> ModuleType:
     try:
         trt = import_module("tensorrt")
     except (ImportError, OSError) as error:
-        raise BackendError(
-            f"TensorRT cannot be imported ({one_line(error)}): {install_hint('tensorrt')}; "
-            "on a Jetson, make the virtual environment with --system-site-packages"
-        ) from error
+        raise BackendError(f"TensorRT cannot be imported ({one_line(error)}): {_import_fix(error)}") from error
     if version_numbers(trt.__version__) < OLDEST_TENSORRT:
         raise BackendError(
             f"TensorRT {trt.__version__} is too old: install 10.3 or later (on a Jetson, JetPack 6.1 or later)"
@@ -29,18 +27,37 @@ def import_tensorrt() -> ModuleType:
     return trt
 
 
+def is_absent(error: BaseException | None) -> bool:
+    """Whether an import failed for want of TensorRT itself, and not of something that it needs."""
+    return isinstance(error, ModuleNotFoundError) and error.name == "tensorrt"
+
+
+def _import_fix(error: Exception) -> str:
+    if "libnvdla_compiler" in str(error):
+        return (
+            "Jetson Linux lacks the DLA compiler, which TensorRT links to even for the GPU; run "
+            "`sudo apt install nvidia-l4t-dla-compiler` on the board itself, and give a container the board's JetPack"
+        )
+    install = install_hint(tensorrt_extra())
+    if is_absent(error):
+        return f"{install}; on a Jetson, make the virtual environment with --system-site-packages"
+    return f"a part of it is missing, so uninstall it and {install}; on a Jetson, `sudo apt install nvidia-jetpack`"
+
+
 def import_cuda() -> ModuleType:
     try:
         return import_module("cuda.bindings.runtime")
     except (ImportError, OSError) as error:
         raise BackendError(
-            f"cuda-bindings cannot be imported ({one_line(error)}): {install_hint('tensorrt')}"
+            f"cuda-bindings cannot be imported ({one_line(error)}): {install_hint(tensorrt_extra())}"
         ) from error
 
 
 def require_tensorrt() -> ModuleType:
     """TensorRT, once a GPU is known to work: with no driver, TensorRT can crash instead of failing."""
     gpu = find_gpu()
+    if mismatch := mismatches(gpu).get("tensorrt"):
+        raise BackendError(mismatch)
     try:
         status, _ = import_cuda().cudaGetDeviceCount()
         cause = status.name if status else None
@@ -78,6 +95,15 @@ def shared_logger(trt: ModuleType) -> Any:
                 self.errors.append(" ".join(message.split()))
 
     return Logger()
+
+
+def start(trt: ModuleType, kind: str) -> Any:
+    """A Builder or a Runtime. Where CUDA does not start, the bindings raise TypeError."""
+    try:
+        return getattr(trt, kind)(shared_logger(trt))
+    except TypeError as error:
+        way_out = "it may be built for a later CUDA than the driver's, so run `cdedge doctor`"
+        raise failure(trt, "start CUDA", way_out) from error
 
 
 def failure(trt: ModuleType, action: str, way_out: str) -> BackendError:

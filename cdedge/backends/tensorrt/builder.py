@@ -5,7 +5,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cdedge.backends.tensorrt.bindings import failure, shared_logger
+from cdedge.backends.tensorrt.bindings import failure, shared_logger, start
 from cdedge.backends.tensorrt.plan_file import Profile
 from cdedge.errors import ModelError, OutputError
 from cdedge.system.files import atomic_path
@@ -19,7 +19,7 @@ class PlanBuilder:
     def __init__(self, trt: ModuleType, graph: bytes, source: Path) -> None:
         self._trt, self._source = trt, source
         logger = shared_logger(trt)
-        self._builder = trt.Builder(logger)
+        self._builder = start(trt, "Builder")
         self._network = self._builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
         self._parser = trt.OnnxParser(self._network, logger)  # owns the weights, so it must outlive the build
         if not self._parser.parse(graph, str(source)):

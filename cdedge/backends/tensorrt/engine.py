@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cdedge.backends.cuda_versions import tensorrt_extra
 from cdedge.backends.registry import default_batch
 from cdedge.backends.tensorrt.bindings import require_tensorrt
 from cdedge.backends.tensorrt.builder import STREAMS, PlanBuilder
@@ -94,7 +95,7 @@ def make_plan(model: ModelFile, profile: Profile, plugin: bool | None, progress:
 
 def _fused_graph(model: ModelFile, *, required: bool) -> bytes | None:
     """The graph with the plugin in place of its attention, and the plugin loaded; None where it has no attention."""
-    require_extra("tensorrt", "the attention plugin", "onnx")
+    require_extra(tensorrt_extra(), "the attention plugin", "onnx")
     from cdedge.backends.tensorrt.plugin_rewrite import fuse_attention, load_graph
 
     graph = load_graph(model.path)

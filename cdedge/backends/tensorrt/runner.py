@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.backends.tensorrt.bindings import failure, shared_logger
+from cdedge.backends.tensorrt.bindings import failure, start
 from cdedge.backends.tensorrt.plan_file import Profile
 from cdedge.backends.tensorrt.stream import Stream
 from cdedge.errors import BackendError
@@ -90,7 +90,7 @@ class PlanRunner:
         for _ in range(count):  # first, since this also selects the device that the engine loads on
             streams.append(Stream())
             self._owned.callback(streams[-1].close)
-        self._runtime = trt.Runtime(shared_logger(trt))
+        self._runtime = start(trt, "Runtime")
         self._engine = self._runtime.deserialize_cuda_engine(plan)
         if self._engine is None:
             raise failure(trt, "load the plan", "free some GPU memory, or build it again with `cdedge build-engine`")
@@ -115,8 +115,8 @@ class PlanRunner:
         try:
             if lane is None:
                 raise BackendError("the TensorRT backend is closed: open a new one")
-            for start in range(0, len(pre), step):
-                part = slice(start, start + step)
+            for first in range(0, len(pre), step):
+                part = slice(first, first + step)
                 lane.run(pre[part], post[part], out[part])
         finally:
             self._idle.put(lane)
