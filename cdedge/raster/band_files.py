@@ -6,9 +6,10 @@ from pathlib import Path
 
 from cdedge.errors import InputError
 from cdedge.raster.bands import rgb_among
+from cdedge.raster.headers import Header, Rect
 from cdedge.raster.mosaic import check_one_crs, grouped, refuse_mixture
 from cdedge.raster.names import plain, tokens
-from cdedge.raster.vrt import Band, Header, Piece, Rect, vrt_text
+from cdedge.raster.vrt import Band, Piece, vrt_text
 
 _COLOURS = ("red", "green", "blue")
 _WORDS = (*_COLOURS, "r", "g", "b", "coastal", "yellow", r"red[-_ ]?edge\d?", r"nir\d*", r"swir\d*", "pan")

@@ -16,9 +16,9 @@ from cdedge.raster.band_files import band_files, stack_bands
 from cdedge.raster.folder_files import image_files, left_out, side_files, subfolders, visible
 from cdedge.raster.formats import PICTURE_SUFFIXES
 from cdedge.raster.gdal import open_dataset
+from cdedge.raster.headers import read_headers
 from cdedge.raster.mosaic import join_tiles
 from cdedge.raster.names import some
-from cdedge.raster.vrt import Header
 
 _DEEPEST = 5  # a Sentinel-2 product keeps its bands four folders down
 _NOT_IMAGERY = ("qi_data", "aux_data", "html", "rep_info")
@@ -54,7 +54,10 @@ def _tree(folder: Path, depth: int = _DEEPEST) -> list[Path]:
 
 def _state(folder: Path) -> tuple[tuple[str, int, int], ...]:
     entries = (entry for inner in _tree(folder) for entry in visible(inner) if entry.is_file())
-    return tuple((entry.path, (status := entry.stat()).st_size, status.st_mtime_ns) for entry in entries)
+    return tuple(
+        (entry.path.removeprefix(f".{os.sep}"), (status := entry.stat()).st_size, status.st_mtime_ns)
+        for entry in entries
+    )
 
 
 def _images(folder: Path, notes: list[str]) -> list[Path]:
@@ -73,12 +76,6 @@ def _images(folder: Path, notes: list[str]) -> list[Path]:
     return own
 
 
-def _headers(paths: list[Path]) -> list[Header]:
-    # GDAL would list the whole folder at each file, in search of sidecars.
-    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"):
-        return [Header.of(path) for path in paths]
-
-
 @lru_cache(maxsize=4)
 def _plan(folder: Path, state: tuple[tuple[str, int, int], ...]) -> _Plan:
     notes: list[str] = []
@@ -86,7 +83,7 @@ def _plan(folder: Path, state: tuple[tuple[str, int, int], ...]) -> _Plan:
     spare = set(side_files(images))
     if not all(path.suffix.lower() == ".vrt" for path in images):  # then a VRT is the user's own mosaic of them
         spare |= {path for path in images if path.suffix.lower() == ".vrt"}
-    headers = _headers([path for path in images if path not in spare])
+    headers = read_headers([path for path in images if path not in spare], {name for name, *_ in state})
     results = {header.path.stem + ending for header in headers if header.is_result for ending in ("", "_prob")}
     if any(header.grid.is_placed for header in headers):
         spare |= {h.path for h in headers if not h.grid.is_placed and h.path.suffix.lower() in PICTURE_SUFFIXES}
@@ -111,14 +108,13 @@ def _plan(folder: Path, state: tuple[tuple[str, int, int], ...]) -> _Plan:
             )
         else:
             source = join_tiles(folder, headers, notes)
-    stems = {str(header.path.with_suffix("")) for header in headers}
-    files = [name for name, *_ in state if _belongs(name, stems) and Path(name) not in spare]
+    stems, unused = {os.path.splitext(header.path)[0] for header in headers}, set(map(str, spare))
+    files = [name for name, *_ in state if name not in unused and _belongs(name, stems)]
     return _Plan(source, files, tuple(notes), bool(bands) and headers[0].is_striped)
 
 
 def _belongs(name: str, stems: set[str]) -> bool:
     """Whether it is an image's own file or a sidecar, such as a.tfw or a.tif.aux.xml."""
-    name = os.path.normpath(name)
     while (parts := os.path.splitext(name))[1]:
         if (name := parts[0]) in stems:
             return True

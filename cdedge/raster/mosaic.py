@@ -1,6 +1,7 @@
 """Joins adjoining tiles into one date."""
 
 import math
+import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
@@ -13,8 +14,9 @@ from rasterio.enums import ColorInterp
 
 from cdedge.errors import InputError
 from cdedge.inference.tiling import Box
+from cdedge.raster.headers import Header
 from cdedge.raster.names import DATE, DAY, YEAR, plain, some
-from cdedge.raster.vrt import Band, Header, Piece, vrt_text
+from cdedge.raster.vrt import Band, Piece, vrt_text
 
 _MOST_OVERLAP = 0.8  # of a tile; tiles are cut with margins of up to three quarters
 _ONE_SURVEY = timedelta(days=120)
@@ -34,7 +36,8 @@ def grouped(headers: Sequence[Header], key: Callable[[Header], Hashable]) -> dic
 
 
 def check_one_crs(folder: Path, headers: Sequence[Header]) -> None:
-    if any(header.grid.crs != headers[0].grid.crs for header in headers):
+    systems = {id(header.grid.crs): header.grid.crs for header in headers}  # comparing two is slow
+    if any(crs != headers[0].grid.crs for crs in systems.values()):
         refuse_mixture(folder, "coordinate systems", grouped(headers, lambda h: str(h.grid.crs or "no CRS")[:40]))
 
 
@@ -62,7 +65,7 @@ def _check_alike(folder: Path, tiles: Sequence[Header]) -> None:
 
 def _check_one_date(folder: Path, tiles: Sequence[Header], notes: list[str]) -> None:
     """By the names. A figure that a name needs to be unlike the others is a tile's number, and no date."""
-    names = {tile.path: plain(tile.path.relative_to(folder).with_suffix("").as_posix()) for tile in tiles}
+    names = {tile.path: plain(os.path.splitext(tile.path)[0].removeprefix(f"{folder}{os.sep}")) for tile in tiles}
     days = {path: found for path, name in names.items() if (found := re.search(DAY, name))}
     if len(days) == len(tiles):
         groups = grouped(tiles, lambda tile: "-".join(days[tile.path].groups()))

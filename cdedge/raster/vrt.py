@@ -2,67 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from html import escape
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp
 
-from cdedge.errors import InputError
-from cdedge.raster.gdal import open_input
+from cdedge.raster.formats import TIFF_SUFFIXES
 from cdedge.raster.grid import Grid
-
-Rect = tuple[float, float, float, float]  # left, top, width and height, in the virtual raster's pixels
-
-
-@dataclass(frozen=True, slots=True)
-class Header:
-    """What is known of a file without reading its pixels."""
-
-    path: Path
-    grid: Grid
-    dtype: str
-    kinds: tuple[ColorInterp, ...]
-    descriptions: tuple[str | None, ...]
-    nodata: float | None
-    has_mask: bool  # an alpha band or a mask band
-    is_striped: bool
-    is_result: bool  # a mask that cdedge wrote
-
-    @classmethod
-    def of(cls, path: Path) -> "Header":
-        with open_input(path) as dataset:
-            grid = Grid.of(dataset)
-            if grid.control_points:
-                raise InputError(f"{path} has only control points, so it cannot be joined to others: warp it first")
-            return cls(
-                path,
-                grid,
-                dataset.dtypes[0],
-                dataset.colorinterp,
-                dataset.descriptions,
-                dataset.nodata,
-                MaskFlags.per_dataset in dataset.mask_flag_enums[0],
-                dataset.block_shapes[0][1] == dataset.width,
-                dataset.count == 1 and "CDEDGE_RUN" in dataset.tags(),
-            )
-
-    def rect_on(self, grid: Grid) -> Rect | None:
-        """None where its pixels are turned or flipped against the grid's."""
-        assert grid.transform and self.grid.transform
-        own, (height, width) = self.grid.transform, self.grid.shape
-        if grid.crs and abs(own.c - grid.transform.c) > 180 and grid.crs.is_geographic:  # across the antimeridian
-            own = own.translation(-360 * round((own.c - grid.transform.c) / 360), 0) * own
-        step = ~grid.transform * own
-        if min(step.a, step.e) <= 0 or max(abs(step.b) * height, abs(step.d) * width) > 0.05:
-            return None
-        # World files round their figures, and neighbours must still meet.
-        edges = (step.c, step.f, step.c + step.a * width, step.f + step.e * height)
-        left, top, right, bottom = (round(edge) if abs(edge - round(edge)) < 0.05 else edge for edge in edges)
-        return left, top, right - left, bottom - top
+from cdedge.raster.headers import Header, Rect
 
 
 class Piece(NamedTuple):
@@ -93,8 +42,11 @@ def _source(piece: Piece, is_mask: bool = False) -> str:
     is_scaled = (across, down) != (width, height)
     method = ' resampling="bilinear"' if is_scaled and not (is_mask or piece.component) else ""
     name = escape(os.path.abspath(header.path), quote=False)
+    # Its place is known, and working out its CRS is most of the time that opening it takes.
+    is_tiff = name.lower().endswith(TIFF_SUFFIXES)
+    options = '<OpenOptions><OOI key="GEOREF_SOURCES">PAM</OOI></OpenOptions>' if is_tiff else ""
     return (
-        f"<{tag}{method}><SourceFilename>{name}</SourceFilename>"
+        f"<{tag}{method}><SourceFilename>{name}</SourceFilename>{options}"
         f"<SourceBand>{'mask,' if is_mask else ''}{piece.band}</SourceBand>"
         f'<SrcRect xOff="0" yOff="0" xSize="{width}" ySize="{height}"/>'
         f'<DstRect xOff="{left}" yOff="{top}" xSize="{across}" ySize="{down}"/>{extra}</{tag}>'
