@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cdedge.cli.console import json_option, note, print_json, warn
+from cdedge.cli.shared_options import FILE, reading_options
 from cdedge.errors import OptionError
 from cdedge.system.extras import require_extra
 from cdedge_calib.settings import METHODS, TARGETS, Calibration
 
 if TYPE_CHECKING:
     from cdedge_export.request import Request
-
-_PATH = click.Path(path_type=Path)
 
 
 @click.command()
@@ -23,11 +22,11 @@ _PATH = click.Path(path_type=Path)
     metavar="NAME|FILE",
     help="A network (see `cdedge models`), a weights file, or ONNX that meets the model contract.",
 )
-@click.option("--weights", type=_PATH, help="Weights from `cdedge train`.  [default: the bundled ones]")
+@click.option("--weights", type=FILE, help="Weights from `cdedge train`.  [default: the bundled ones]")
 @click.option("--random-weights", is_flag=True, help="Export untrained weights, for timing only.")
 @click.option("--fp16", is_flag=True, help="Half precision, for GPUs.")
 @click.option("--int8", is_flag=True, help="8-bit integers. Needs --calib.")
-@click.option("--calib", "data", type=_PATH, metavar="DIR", help="Pairs to calibrate on, labelled or not.")
+@click.option("--calib", "data", type=FILE, metavar="DIR", help="Pairs to calibrate on, labelled or not.")
 @click.option(
     "--calib-tiles",
     "tiles",
@@ -40,7 +39,7 @@ _PATH = click.Path(path_type=Path)
     type=click.Choice(METHODS),
     help=f"How ranges are chosen.  [default: {Calibration.method}]",
 )
-@click.option("--calib-cache", "cache", type=_PATH, help="Keep the calibration in this file.  [default: in the cache]")
+@click.option("--calib-cache", "cache", type=FILE, help="Keep the calibration in this file.  [default: in the cache]")
 @click.option(
     "--budget",
     type=click.FloatRange(0, 100),
@@ -53,12 +52,13 @@ _PATH = click.Path(path_type=Path)
     type=click.Choice(TARGETS),
     help=f"Where the INT8 model is to be fast.  [default: {Calibration.target}]",
 )
+@reading_options
 @click.option(
     "--engine/--no-engine",
     default=None,
     help="Insist on a TensorRT plan, or skip it.  [default: build one if possible]",
 )
-@click.option("-o", "--output", type=_PATH, metavar="F.onnx", help="[default: NAME-PRECISION.onnx]")
+@click.option("-o", "--output", type=FILE, metavar="F.onnx", help="[default: NAME-PRECISION.onnx]")
 @click.option("--overwrite", is_flag=True, help="Replace a file that this same export did not make.")
 @json_option
 def export(

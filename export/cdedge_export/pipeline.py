@@ -72,6 +72,9 @@ def export_model(request: Request, notify: Notify, source: Source | None = None)
             "float_layers": quantised.float_layers,
             "points_lost": quantised.points_lost,
         }
+        if request.calibration.target == "tensorrt":  # the rest in FP16, with that export's safeguards
+            model, kept = to_half(model, [quantised.tiles[0].batch, extremes])
+            details["float_nodes"] = len(kept)
     elif request.precision != source.manifest.precision:
         notify("Converting to FP16")
         model, kept = to_half(model, [scenes[0], extremes])
@@ -82,7 +85,7 @@ def export_model(request: Request, notify: Notify, source: Source | None = None)
         model = with_loop(model)
 
     notify(f"Checking against {source.judge}")
-    verification = verify(model, manifest, references, source.judge)
+    verification = verify(model, replace(manifest, extra={RECORD_KEY: details}), references, source.judge)
     record = {"cdedge": __version__, "source": request.source, **asdict(verification), **details}
     manifest = replace(manifest, extra={**manifest.extra, RECORD_KEY: record})
     manifest = attach_answers(model.SerializeToString(), manifest)

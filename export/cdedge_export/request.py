@@ -1,6 +1,7 @@
 """What an export is asked to make, checked before any work. Needs no torch."""
 
 import hashlib
+import os
 import shlex
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,12 +9,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from cdedge.cli.shared_options import take_reading
 from cdedge.errors import ModelError, OptionError
 from cdedge.model.manifest import METADATA_KEY
 from cdedge.model.model_file import file_digest, open_model_file
 from cdedge.model.onnx_header import read_header
+from cdedge.options import ReadOptions
 from cdedge.system.files import check_output
-from cdedge_calib.settings import Calibration
+from cdedge_calib.settings import METHODS, TARGETS, Calibration
 
 ONNX_MODULES = ("onnx", "onnxscript", "polygraphy")
 EXTRA_MODULES = ("torch", *ONNX_MODULES, "safetensors")
@@ -25,6 +28,7 @@ _CALIBRATION_FLAGS = {
     "cache": "--calib-cache",
     "budget": "--budget",
     "target": "--int8-for",
+    "reading": "a flag for reading images",
 }
 
 
@@ -52,11 +56,13 @@ class Request:
             from cdedge.datasets.pairs import find_pairs
 
             listing = [
-                (pair.name, *(path and path.stat().st_size for path in (pair.pre, pair.post, pair.label)))
+                (pair.name, *map(os.path.getsize, filter(os.path.isfile, pair.files())))
                 for pair in find_pairs(self.calibration.data, labelled=False)
             ]
             source["pairs"] = hashlib.sha256(repr(listing).encode()).hexdigest()[:16]
             source |= {key: getattr(self.calibration, key) for key in ("tiles", "method", "budget", "target")}
+            if self.calibration.reading != ReadOptions():
+                source["reading"] = hashlib.sha256(repr(self.calibration.reading).encode()).hexdigest()[:16]
         return source
 
     def check_output(self, path: Path, *, overwrite: bool) -> None:
@@ -77,16 +83,24 @@ class Request:
 def precision_settings(
     fp16: bool, int8: bool, calibration: dict[str, Any], engine: bool | None, output: Path | None
 ) -> tuple[str, Calibration | None]:
-    """Refuses options that conflict. `calibration` has the fields of `Calibration`, with None where none is given."""
-    given = {key: value for key, value in calibration.items() if value is not None}
+    """Refuses options that conflict. `calibration` has the fields of `Calibration` and `ReadOptions`."""
+    others = dict(calibration)
+    reading = take_reading(others)
+    given = {key: value for key, value in others.items() if value is not None}
+    if reading != ReadOptions():
+        given["reading"] = reading
     if fp16 and int8:
         raise OptionError("--fp16 and --int8 conflict: give one")
     if given and not int8:
         raise OptionError(f"{_CALIBRATION_FLAGS[next(iter(given))]} is for INT8: add --int8, or leave it out")
     if int8 and "data" not in given:
         raise OptionError("--int8 needs --calib DIR, a folder of pairs like those it will run on")
-    if not given.get("budget", 0) >= 0:  # click's range lets NaN through
+    if not 0 <= given.get("budget", 0) <= 100:  # click's range lets NaN through
         raise OptionError("--budget must be a number from 0 to 100")
+    for key, allowed in (("method", METHODS), ("target", TARGETS), ("tiles", range(2, 4097))):
+        if given.get(key, allowed[0]) not in allowed:
+            wanted = "from 2 to 4096" if key == "tiles" else f"one of {', '.join(map(str, allowed))}"
+            raise OptionError(f"{_CALIBRATION_FLAGS[key]} must be {wanted}, not {given[key]!r}")
     if engine and given.get("target") == "cpu":
         raise OptionError("--engine and --int8-for cpu conflict: TensorRT cannot build the CPU's form of INT8")
     if output and output.suffix.lower() != ".onnx":

@@ -1,11 +1,12 @@
 """Checks an exported graph against what it was made from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import onnx
+from onnxruntime import InferenceSession
 from polygraphy.backend.onnxrt import OnnxrtRunner
 from polygraphy.logger import G_LOGGER
 
@@ -69,25 +70,38 @@ def verify(
     model: onnx.ModelProto, manifest: Manifest, references: Sequence[Reference], judge: str = "PyTorch"
 ) -> Verification:
     """Raises ModelError unless the graph is valid, finite everywhere, and marks what its original, `judge`, marks."""
-    limits = _LIMITS[manifest.precision]
 
     def failure(cause: str, way_out: str = _WAY_OUT[manifest.precision]) -> ModelError:
         return ModelError(f"the {manifest.precision} export of '{manifest.name}' failed its check ({cause}): {way_out}")
 
     if not all(np.isfinite(item.probability).all() for item in references):
         raise failure(f"the output of {judge} is itself not finite", "train the weights again")
+    batches = [item.batch for item in references]
     try:
-        outputs = _run(model, [item.batch for item in references], is_half=manifest.precision == "fp16")
+        onnx.checker.check_model(model, full_check=True)
+        session = open_session(model)
+        runs = [] if manifest.precision == "fp16" else [_run(session, batches)]  # its optimiser may get Q/DQ wrong
+        if manifest.precision != "fp32" and not manifest.is_cpu_int8:  # FP16's numbers are taken the hard way
+            single = without_loop(model)
+            strict = with_loop(with_true_rounding(single)) if single else with_true_rounding(model)
+            runs.append(_run(open_session(strict, optimise=False), batches))
     except Exception as error:  # ONNX's and ONNX Runtime's errors share no base class
         raise failure(f"it does not run: {brief(error)}") from error
-    pairs = list(zip(references, outputs, strict=True))
+    results = [_compare(list(zip(references, outputs, strict=True)), manifest, judge, failure) for outputs in runs]
+    return min(results, key=lambda result: result.agreement)
+
+
+def _compare(
+    pairs: list[tuple[Reference, np.ndarray]], manifest: Manifest, judge: str, failure: Callable[[str], ModelError]
+) -> Verification:
+    limits = _LIMITS[manifest.precision]
     for item, output in pairs:
         if output.shape != item.probability.shape:
             raise failure(f"its output is {output.shape}, not {item.probability.shape}")
         if not np.isfinite(output).all():
             raise failure(f"NaN or infinity on {'imagery' if item.judge_mask else 'black, white or saturated tiles'}")
     largest_error = max(float(np.abs(output - item.probability).max()) for item, output in pairs)
-    is_mask = all(np.isin(item.probability, (0, 1)).all() for item in references)  # rounding may flip a near tie
+    is_mask = all(np.isin(item.probability, (0, 1)).all() for item, _ in pairs)  # rounding may flip a near tie
     if largest_error > limits.largest_error and not is_mask:
         raise failure(f"a probability is {largest_error:.2g} from that of {judge}")
 
@@ -99,15 +113,9 @@ def verify(
     least = limits.agreement if manifest.trained else limits.untrained_agreement
     if lenient < least:
         raise failure(f"it agrees with {judge} on {agreement:.1%} of the changed class, below {least:.1%}")
-    return Verification(agreement, largest_error, sum(len(output) for output in outputs))
+    return Verification(agreement, largest_error, sum(len(output) for _, output in pairs))
 
 
-def _run(model: onnx.ModelProto, batches: Sequence[Batch], *, is_half: bool) -> list[np.ndarray]:
-    onnx.checker.check_model(model, full_check=True)
-    session = open_session(model)
-    if is_half:  # the graph as written has loaded; its numbers are taken the hard way
-        single = without_loop(model)
-        strict = with_loop(with_true_rounding(single)) if single else with_true_rounding(model)
-        session = open_session(strict, optimise=False)
+def _run(session: InferenceSession, batches: Sequence[Batch]) -> list[np.ndarray]:
     with G_LOGGER.verbosity(G_LOGGER.CRITICAL), OnnxrtRunner(session) as runner:
         return [np.array(runner.infer({"pre": pre, "post": post})["change"]) for pre, post in batches]

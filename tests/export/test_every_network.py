@@ -59,7 +59,9 @@ def test_exports_in_each_precision_and_builds_with_tensorrt_rtx(name, tmp_path):
     references = [references[0], reference(network, extremes, judge_mask=False)]
     if name in BUILT_IN_INT8:
         pairs = write_pairs(tmp_path / "pairs", [(post[0], pre[0], pre[0, ..., 0] * 0)])
-        graphs["int8"] = quantise(graphs["fp32"], manifest, Calibration(pairs), print).model
+        graphs["int8"] = to_half(quantise(graphs["fp32"], manifest, Calibration(pairs), print).model, [one, extremes])[
+            0
+        ]
 
     sizes = {}
     for precision, model in graphs.items():

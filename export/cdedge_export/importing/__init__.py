@@ -1,0 +1,1 @@
+"""Makes another toolbox's network meet the model contract."""
