@@ -12,7 +12,7 @@ from cdedge_models.backbones.resnet import RESNET18, RESNET34, ResNet
 from cdedge_models.complexity import measure
 from cdedge_models.networks.cscnet import DOConv
 from cdedge_models.networks.mvafg import DAA
-from cdedge_models.networks.nano import expand_and_norm
+from cdedge_models.networks.nano import doubled, expand_and_norm
 from cdedge_models.registry import NETWORKS
 
 PAPERS = {"tlffnet": 27.9e6, "mvafg": 29.87e6, "cscnet-s": 18.11e6, "cscnet-l": 56.57e6, "mfpfnet": 39.78e6}
@@ -149,3 +149,8 @@ def test_blocks_that_join_a_growing_network_change_nothing():
         assert network.encoder[2].running == running
         outputs.append(network(*dates)[0])
     torch.testing.assert_close(outputs[0], outputs[2])
+
+
+def test_nanos_training_enlargement_is_the_exported_one():
+    logits = torch.randn(2, 1, 5, 7)
+    torch.testing.assert_close(doubled(logits.clone().requires_grad_()), doubled(logits))

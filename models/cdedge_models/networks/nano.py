@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from cdedge_models.layers import conv_norm, resize, split_dates
+from cdedge_models.layers import channels_first, channels_last, conv_norm, resize, split_dates
 from cdedge_models.losses import bce_and_dice
 from cdedge_models.network import ChangeNetwork
 from cdedge_models.weights_file import load_whole
@@ -46,6 +46,27 @@ def expand_and_norm(x: Tensor, conv: nn.Conv2d, norm: nn.BatchNorm2d) -> Tensor:
     return functional.conv2d(x, conv.weight * scale.view(-1, 1, 1, 1), norm.bias - mean * scale)
 
 
+def relu6(x: Tensor) -> Tensor:
+    """PyTorch's gradient of it is much faster on a CPU where the axes are named in their order in memory."""
+    return channels_first(functional.relu6(channels_last(x))) if _learns_on_cpu(x) else functional.relu6(x)
+
+
+def doubled(logits: Tensor) -> Tensor:
+    """`resize(logits, 2)` of one channel. On a CPU, the gradient of slices is several times faster."""
+    if not _learns_on_cpu(logits):
+        return resize(logits, 2)
+    for axis in (3, 2):
+        size = logits.shape[axis]
+        edged = torch.cat([logits.narrow(axis, 0, 1), logits, logits.narrow(axis, -1, 1)], axis)
+        halves = [logits.lerp(edged.narrow(axis, start, size), 0.25) for start in (0, 2)]
+        logits = torch.stack(halves, axis + 1).flatten(axis, axis + 1)
+    return logits
+
+
+def _learns_on_cpu(x: Tensor) -> bool:
+    return x.requires_grad and x.is_cpu and not torch.jit.is_tracing()
+
+
 class InvertedResidual(nn.Module):
     """Attribute names are those of the published EfficientNet-Lite weights."""
 
@@ -63,8 +84,8 @@ class InvertedResidual(nn.Module):
         self._bn2 = nn.BatchNorm2d(outputs, _BACKBONE_EPS)
 
     def forward(self, x: Tensor) -> Tensor:
-        y = functional.relu6(expand_and_norm(x, self._expand_conv, self._bn0)) if self.expands else x
-        y = self._bn2(self._project_conv(functional.relu6(self._bn1(self._depthwise_conv(y)))))
+        y = relu6(expand_and_norm(x, self._expand_conv, self._bn0)) if self.expands else x
+        y = self._bn2(self._project_conv(relu6(self._bn1(self._depthwise_conv(y)))))
         return x + y if self.is_residual else y
 
 
@@ -78,7 +99,7 @@ class LiteEncoder(nn.Module):
 
     def forward(self, x: Tensor) -> list[Tensor]:
         """N x 3 x H x W -> maps at 1/2, 1/4, 1/8 and 1/16."""
-        x = functional.relu6(self._bn0(self._conv_stem(x)))
+        x = relu6(self._bn0(self._conv_stem(x)))
         maps = []
         for block in self._blocks:
             x = block(x)
@@ -121,7 +142,7 @@ class Nano(ChangeNetwork):
         for level, dates in reversed(list(zip(self.levels, self._encode(halved), strict=True))):
             x = level(*dates, x)
         logits = functional.pixel_shuffle(self.head(x), 2)
-        return [resize(logits, 2)]
+        return [doubled(logits)]
 
     def _encode(self, dates: list[Tensor]) -> list[tuple[Tensor, ...]]:
         """Both dates' maps at each scale.
