@@ -9,6 +9,7 @@ from typing import Any, get_args
 import click
 
 from cdedge.cli.console import json_option, note, print_json, progress_bar
+from cdedge.cli.shared_options import reading_options, take_reading
 from cdedge.errors import OptionError
 from cdedge.system.extras import require_extra
 from cdedge_models.recipe import Optimiser, Schedule
@@ -17,16 +18,42 @@ from cdedge_models.training.settings import Budget, Settings, Source
 _COUNT = click.IntRange(min=1)
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 _SHARE = click.FloatRange(0, 1)
+_SOURCES = "DIR[@M][:S]..."
+_SYNTHESIS = 0.6
 _RECIPE_FLAGS = ("optimiser", "learning_rate", "schedule", "warmup", "weight_decay", "clip", "batch", "crop")
 
 
-@click.command()
+class _TrainCommand(click.Command):
+    """A folder with no flag of its own belongs to a --footprints or --unchanged just before it, and else to --data."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        words: list[str] = []
+        for word in args:
+            words += word.split("=", 1) if word.startswith(("--footprints=", "--unchanged=", "--val=")) else [word]
+            if len(words) > 2 and not (words[-1].startswith("-") or words[-2].startswith("-")):
+                if words[-3] in ("--footprints", "--unchanged"):
+                    words.insert(-1, words[-3])
+                elif words[-3] == "--val":
+                    note(f"warning: {word} is taken as training data; to validate on it, give it a --val of its own")
+        return super().parse_args(ctx, words)
+
+
+@click.command(cls=_TrainCommand)
 @click.argument("more_data", nargs=-1, metavar="")
 @click.option("--model", default="nano", show_default=True, help="The network; see `cdedge models`.")
 @click.option(
-    "--data", multiple=True, required=True, metavar="DIR[@M]...", help="Folders or lists; M is metres a pixel."
+    "--data", multiple=True, metavar=_SOURCES, help="Labelled pairs. M is metres a pixel; S, a share of crops."
 )
-@click.option("--val", metavar="DIR[@M]", help="Validation pairs. [default: the data's val split, else a tenth of it]")
+@click.option("--footprints", multiple=True, metavar=_SOURCES, help="Single dates with every building marked.")
+@click.option("--unchanged", multiple=True, metavar=_SOURCES, help="Pairs that serve as backgrounds and negatives.")
+@click.option(
+    "--synthesis",
+    type=_SHARE,
+    help=f"Share of pairs' crops that get made-up buildings. [default: {_SYNTHESIS} with --footprints, else 0]",
+)
+@click.option(
+    "--val", multiple=True, metavar="DIR[@M]", help="Validation pairs; may repeat. [default: the val split, or a tenth]"
+)
 @click.option(
     "-o", "--output", required=True, type=click.Path(file_okay=False, path_type=Path), help="The run's folder."
 )
@@ -38,7 +65,6 @@ _RECIPE_FLAGS = ("optimiser", "learning_rate", "schedule", "warmup", "weight_dec
 @click.option("--init", metavar="NAME|FILE", help="Fine-tune bundled weights or a weights file.")
 @click.option("--backbone-weights", multiple=True, type=click.Path(path_type=Path), help="ImageNet file; may repeat.")
 @click.option("--teacher", metavar="NAME|FILE", help="Blend this model's answers into the labels.")
-@click.option("--resolution", type=_POSITIVE, help="Metres a pixel to train at. [default: --init's, the data's or 0.5]")
 @click.option(
     "--optimiser", type=click.Choice(get_args(Optimiser)), help="This and the next seven override the recipe."
 )
@@ -60,24 +86,33 @@ _RECIPE_FLAGS = ("optimiser", "learning_rate", "schedule", "warmup", "weight_dec
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of the weights and the crops.")
 @click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", help="CUDA uses mixed precision.")
 @click.option("--threads", type=_COUNT, help="CPU threads. [default: all]")
+@click.option("--workers", type=click.IntRange(min=0), help="Processes that make crops. [default: by device and cores]")
+@reading_options
 @json_option
 def train(more_data: tuple[str, ...], resume: bool, overwrite: bool, as_json: bool, **flags: Any) -> None:
-    """Train or fine-tune a network on labelled pairs."""
-    require_extra("export", "cdedge train", "torch", "safetensors", "PIL")
+    """Train or fine-tune a network on labelled pairs, or on building footprints."""
+    require_extra("export", "cdedge train", "torch", "safetensors", "PIL", "matplotlib")
     settings = _settings(flags, more_data)
 
     from cdedge_models.training.trainer import Trainer
 
-    trainer = Trainer(settings, note, resume=resume, overwrite=overwrite)
+    with progress_bar("Reading the data") as update:
+        trainer = Trainer(settings, note, resume=resume, overwrite=overwrite, on_decoding=update)
     with progress_bar(f"Training {settings.model}") as update:
         trainer.run(update)
     progress, weights = trainer.progress, trainer.best_path
     if as_json:
-        scores = {"f1": progress.best_f1, "all_changed_f1": trainer.validator.all_changed_f1}
+        scores = {"f1": progress.best_f1, "f1_by_set": progress.best_by_set, "all_changed_f1": trainer.all_changed_f1}
         print_json({"weights": weights, "threshold": progress.best_threshold, "steps": progress.step, **scores})
         return
     click.echo(f"Best validation F1 {progress.best_f1:.4f} at threshold {progress.best_threshold:.2f}: {weights}")
     click.echo(f"Next: cdedge export --model {settings.model} --weights {shlex.quote(str(weights))}")
+
+
+# Here each source states its own scale, so this reading flag means something else.
+_resolution = next(option for option in train.params if option.name == "resolution")
+assert isinstance(_resolution, click.Option)
+_resolution.type, _resolution.help = _POSITIVE, "Metres a pixel to train at. [default: --init's, the data's or 0.5]"
 
 
 def _settings(flags: dict[str, Any], more_data: tuple[str, ...]) -> Settings:
@@ -95,7 +130,10 @@ def _settings(flags: dict[str, Any], more_data: tuple[str, ...]) -> Settings:
     if flags["change_bias"] + flags["mining"] > 1:
         raise OptionError("--change-bias and --mining are shares of the same crops: keep their sum at most 1")
     overrides = {name: value for name in _RECIPE_FLAGS if (value := flags.pop(name)) is not None}
-    flags["data"] = tuple(Source.parse(text) for text in (*flags["data"], *more_data))
-    flags["val"] = flags["val"] and Source.parse(flags["val"])
+    if flags["synthesis"] is None:
+        flags["synthesis"] = _SYNTHESIS if flags["footprints"] else 0
+    flags["data"] += more_data
+    flags |= {name: tuple(map(Source.parse, flags[name])) for name in ("data", "footprints", "unchanged", "val")}
+    flags["resolution"], flags["reading"] = flags.pop("resolution"), take_reading(flags)
     recipe = replace(get_spec(flags["model"]).recipe, **overrides)
     return Settings(recipe=recipe, budget=Budget(**limits), command=shlex.join(["cdedge", *sys.argv[1:]]), **flags)

@@ -1,11 +1,18 @@
 """`cdedge train`, on tiny data."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 import torch
+from PIL import Image
 
+from cdedge.datasets.metrics import Confusion
+from cdedge_models.cli import train as train_command
 from cdedge_models.registry import NETWORKS
 from cdedge_models.training.muon import orthogonalise
 from cdedge_models.training.trainer import Trainer
+from cdedge_models.training.validation import Validation, score_together
 from cdedge_models.weights_file import load_weights
 from support.scenes import cdedge, cdedge_json
 from support.toy_network import make_pair, write_pairs
@@ -41,7 +48,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(optimiser, train, tmp_path, monke
     cdedge(*command, "-o", tmp_path / "whole")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         step = Trainer._step
-        patch.setattr(Trainer, "_step", lambda self, pool: 1 / (self.progress.step - 4) and step(self, pool))
+        patch.setattr(Trainer, "_step", lambda self, feed: 1 / (self.progress.step - 4) and step(self, feed))
         cdedge(*command, "-o", tmp_path / "broken")
     assert "--resume" in cdedge(*command, "-o", tmp_path / "broken", code=1).stderr
     assert "crop was 64" in cdedge(*command, "-o", tmp_path / "broken", "--resume", "--crop", 32, code=2).stderr
@@ -67,11 +74,78 @@ def test_fine_tuning_on_mixed_resolutions_inherits_the_terms(train, data, tmp_pa
         ("--model mvafg --init nano", 1, "not 'mvafg'"),
         ("--backbone-weights absent.pth", 1, "cannot read absent.pth"),
         ("--val absent", 1, "does not exist"),
+        ("--unchanged absent:0", 2, "above 0"),
+        ("--unchanged absent@1:nan", 2, "above 0"),
+        ("--unchanged absent@fine", 2, "DIR@METRES"),
+        ("--unchanged one:0.5 two:0.5", 2, "leaves no crops"),
+        ("--val absent:0.5", 2, "takes no share"),
     ],
 )
 def test_a_mistake_is_refused_before_any_work(flags, code, cause, train, tmp_path):
     assert cause in cdedge(*train, *flags.split(), "-o", tmp_path / "run", code=code).stderr
     assert not (tmp_path / "run").exists()
+
+
+def test_several_sets_are_scored_apart_and_their_mean_chooses(train, data, tmp_path):
+    pre, _, label = make_pair(30, 64)
+    unseen = write_pairs(tmp_path / "sets/unseen", [(pre, pre, label)])
+    flags = ("--val", data / "val", "--val", unseen, "--steps", 2, "--init", "nano", "-o", tmp_path / "run")
+    result = cdedge_json(*train, *flags)
+    manifest = load_weights(result["weights"])[1]
+    assert list(result["f1_by_set"]) == list(manifest.accuracy) == [f"{data.name}/val", "sets/unseen"]
+    assert result["f1"] == pytest.approx(sum(result["f1_by_set"].values()) / 2)
+    assert Image.open(tmp_path / "run/progress.png").convert("L").getextrema() == (0, 255)
+
+
+def test_the_threshold_is_the_best_for_the_mean():
+    def scoring(*hits):
+        rows = [
+            Validation(threshold, Confusion(hit, 0, 10 - hit))
+            for threshold, hit in zip((0.2, 0.4, 0.6), hits, strict=True)
+        ]
+        return SimpleNamespace(at_each_threshold=lambda *_: rows)
+
+    assert [each.threshold for each in score_together([scoring(9, 8, 1), scoring(1, 8, 9)], None, None)] == [0.4, 0.4]
+
+
+def test_footprints_alone_train_and_workers_change_nothing(tmp_path):
+    images = write_footprints(tmp_path / "town", [make_pair(seed, 64)[1:] for seed in range(3)])
+    command = ("train", "--footprints", f"{images}@0.5", "--crop", 64, "--batch", 2, "--steps", 3, "--validations", 1)
+    for workers in (0, 1):
+        log = cdedge(*command, "--device", "cpu", "--workers", workers, "-o", tmp_path / str(workers)).stderr
+    torch.set_flush_denormal(False)
+    assert "synthetic change" in " ".join(log.split())
+    (alone, manifest), (helped, _) = (load_weights(tmp_path / f"{workers}/best.safetensors") for workers in (0, 1))
+    torch.testing.assert_close(helped.state_dict(), alone.state_dict())
+    assert (manifest.training_data, manifest.terms) == ("town", "")
+
+
+@pytest.mark.parametrize(("mask", "cause"), [(np.zeros((64, 64)), "marks a building"), (np.eye(40, 64), "64 x 40")])
+def test_bad_footprints_are_refused(mask, cause, train, tmp_path):
+    images = write_footprints(tmp_path / "town", [(make_pair(0, 64)[1], mask.astype(np.uint8))])
+    assert cause in " ".join(cdedge(*train, "--footprints", images, "-o", tmp_path / "run", code=1).stderr.split())
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_folder_belongs_to_the_flag_before_it(capsys):
+    words = "--data a b --footprints c d --unchanged=e f g --val h i --seed 1 j -o run"
+    flags = train_command.make_context("train", words.split()).params
+    assert ["".join(flags[name]) for name in ("data", "more_data", "footprints", "unchanged", "val")] == [
+        "a",
+        "bij",
+        "cd",
+        "efg",
+        "h",
+    ]
+    assert "i is taken as training data" in capsys.readouterr().err
+
+
+def write_footprints(folder, tiles):
+    for index, (image, mask) in enumerate(tiles):
+        for name, pixels in (("image", image), ("label", mask * 255)):
+            (folder / name).mkdir(parents=True, exist_ok=True)
+            Image.fromarray(pixels).save(folder / name / f"{index}.png")
+    return folder
 
 
 def test_a_backbone_pickle_cannot_run_code(train, tmp_path):

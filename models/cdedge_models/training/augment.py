@@ -3,80 +3,88 @@
 import io
 import math
 
+import cv2
 import numpy as np
-from PIL import Image, ImageEnhance
+from PIL import Image
 
 from cdedge.inference.tiling import Box
+from cdedge_models.synthesis.brush import blend, grow, moved, saturated, soften
+from cdedge_models.synthesis.library import Library
+from cdedge_models.synthesis.scenes import synthesise
 from cdedge_models.training.data import Example
 
 _ZOOM_RANGE = (0.8, 1.15)
+_SYNTHETIC_ZOOM_RANGE = (0.75, 1.5)
 _MAX_SHIFT = 3.0  # pixels of misregistration
 _CHANCE_OF = {"shift": 0.4, "recolour": 0.6, "jpeg": 0.08, "coarsen": 0.06, "grey": 0.07, "same date": 0.03}
+_SYNTHETIC_CHANCE_OF = _CHANCE_OF | {"recolour": 0.4, "coarsen": 0.03, "grey": 0.04, "same date": 0, "soften": 0.5}
+_ALIASING_SHRINK = 1.75  # beyond it, pixels are averaged, which is slower
 
 
 def make_crop(
-    example: Example, cell: Box, size: int, swap_dates: bool, rng: np.random.Generator
+    example: Example, cell: Box, size: int, swap_dates: bool, rng: np.random.Generator, library: Library | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A crop near `cell`: two uint8 size x size x 3 images and a soft uint8 label."""
+    """A crop near `cell`: two uint8 size x size x 3 images and a soft uint8 label. With a `library`, it is edited."""
+    chances, zooms = (_SYNTHETIC_CHANCE_OF, _SYNTHETIC_ZOOM_RANGE) if library else (_CHANCE_OF, _ZOOM_RANGE)
 
     def happens(event: str) -> bool:
-        return bool(rng.random() < _CHANCE_OF[event])
+        return bool(rng.random() < chances[event])
 
-    side = size / (example.zoom * math.exp(rng.uniform(*np.log(_ZOOM_RANGE))))
+    side = max(1, round(size / (example.zoom * math.exp(rng.uniform(*np.log(zooms))))))
     centre = rng.uniform((cell.top, cell.left), (cell.bottom, cell.right))
-    corner = np.clip(centre - side / 2, 0, np.maximum(np.subtract(example.label.shape, side), 0))
-    # Labels follow the second date, so it is the first that moves.
-    shift = rng.uniform(-_MAX_SHIFT, _MAX_SHIFT, 2) * side / size if happens("shift") else 0
-
+    room = np.subtract(example.label.shape, side)
+    corner = np.clip(centre - side / 2, np.minimum(room, 0), np.maximum(room, 0))
     same_date, grey = happens("same date"), happens("grey")
-    # The sharper, slower filter matters only where the image is much enlarged.
-    resampling = Image.Resampling.LANCZOS if example.zoom > 1.5 else Image.Resampling.BICUBIC
-    dates = [
-        _cut(example.post if same_date else example.pre, corner + shift, side, size, resampling),
-        _cut(example.post, corner, side, size, resampling),
-    ]
-    label = np.asarray(_cut(example.label, corner, side, size, Image.Resampling.BILINEAR))
+    post, label = (_cut(array, corner, side, size) for array in (example.post, example.label))
+    pre = post if same_date or example.role == "footprints" else _cut(example.pre, corner, side, size)
+    if example.role == "unchanged" and label.any():
+        # Whatever its labels mark is made the same on both dates.
+        pre, label = blend(pre, post, soften(grow((label > 0).view(np.uint8), 4), 1)), np.zeros_like(label)
+    if library:
+        pre, post, label = synthesise(pre, post, label, example.role == "footprints", library, rng)
+        if side < 0.7 * size and happens("soften"):  # or sharpness alone would give away what was pasted
+            pre, post = (cv2.GaussianBlur(date, (5, 5), 0.45 * size / side) for date in (pre, post))
+    # Labels follow the second date, so it is the first that moves.
+    dates = [moved(pre, rng.uniform(-_MAX_SHIFT, _MAX_SHIFT, 2)) if happens("shift") else pre, post]
+
     for index, image in enumerate(dates):
         if same_date or happens("recolour"):
             image = _recolour(image, rng)
         if grey:
-            image = image.convert("L").convert("RGB")
+            image = saturated(image, 0)
         if happens("coarsen"):
-            image = image.resize((int(size / rng.uniform(1.5, 3)),) * 2).resize(image.size)
+            small = cv2.resize(image, (int(size / rng.uniform(1.5, 3)),) * 2, interpolation=cv2.INTER_AREA)
+            image = cv2.resize(small, (size, size), interpolation=cv2.INTER_CUBIC)
         dates[index] = _recompress(image, int(rng.integers(45, 85))) if happens("jpeg") else image
     if swap_dates and rng.random() < 0.5:
         dates.reverse()
 
-    turns, step = int(rng.integers(4)), int(rng.choice((1, -1)))
-    arrays = (*map(np.asarray, dates), np.zeros_like(label) if same_date else label)
-    pre, post, label = (np.rot90(array[::step], turns) for array in arrays)
-    return pre, post, label
+    arrays = [*dates, np.zeros_like(label) if same_date else label]
+    for turn in (cv2.transpose, lambda array: cv2.flip(array, 0), lambda array: cv2.flip(array, 1)):
+        arrays = [turn(array) for array in arrays] if rng.random() < 0.5 else arrays
+    return arrays[0], arrays[1], arrays[2]
 
 
-def _cut(pixels: np.ndarray, corner: np.ndarray, side: float, size: int, resampling: Image.Resampling) -> Image.Image:
-    """The square at a fractional `corner`, resized. Beyond the image's edge, the image is mirrored."""
-    start = np.floor(corner).astype(int) - 3
-    extent = math.ceil(side) + 7
-    wanted = Box(start[0], start[1], start[0] + extent, start[1] + extent)
+def _cut(pixels: np.ndarray, corner: np.ndarray, side: int, size: int) -> np.ndarray:
+    """The square at `corner`, resized. Beyond the image's edge, the image is mirrored."""
+    top, left = np.rint(corner).astype(int).tolist()
+    wanted = Box(top, left, top + side, left + side)
     held = wanted.intersect(Box(0, 0, *pixels.shape[:2]))
-    patch = pixels[held.slices()]
-    if held != wanted:
-        rows = (held.top - wanted.top, wanted.bottom - held.bottom)
-        columns = (held.left - wanted.left, wanted.right - held.right)
-        patch = np.pad(patch, (rows, columns, (0, 0))[: patch.ndim], mode="symmetric")
-    top, left = corner - start
-    return Image.fromarray(patch).resize((size, size), resampling, box=(left, top, left + side, top + side))
+    beyond = (held.top - top, wanted.bottom - held.bottom, held.left - left, wanted.right - held.right)
+    patch = cv2.copyMakeBorder(pixels[held.slices()], *beyond, cv2.BORDER_REFLECT)
+    smooth = cv2.INTER_CUBIC if pixels.ndim == 3 else cv2.INTER_LINEAR
+    return cv2.resize(patch, (size, size), interpolation=cv2.INTER_AREA if side > _ALIASING_SHRINK * size else smooth)
 
 
-def _recolour(image: Image.Image, rng: np.random.Generator) -> Image.Image:
+def _recolour(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Another exposure, tone curve, colour cast and saturation."""
-    gains = math.exp(rng.normal(0, 0.16)) * np.exp(rng.normal(0, 0.1, (3, 1)))
-    curves = gains * np.linspace(0, 1, 256) ** math.exp(rng.normal(0, 0.18))
-    image = image.point(np.clip(curves * 255 + 0.5, 0, 255).astype(np.uint8).ravel().tolist())
-    return ImageEnhance.Color(image).enhance(rng.uniform(0.4, 1.4)) if rng.random() < 0.25 else image
+    gains = math.exp(rng.normal(0, 0.16)) * np.exp(rng.normal(0, 0.1, 3))
+    curves = gains * np.linspace(0, 1, 256)[:, None, None] ** math.exp(rng.normal(0, 0.18))
+    image = cv2.LUT(image, np.clip(curves * 255 + 0.5, 0, 255).astype(np.uint8))
+    return saturated(image, rng.uniform(0.4, 1.4)) if rng.random() < 0.25 else image
 
 
-def _recompress(image: Image.Image, quality: int) -> Image.Image:
+def _recompress(image: np.ndarray, quality: int) -> np.ndarray:
     buffer = io.BytesIO()
-    image.save(buffer, "JPEG", quality=quality)
-    return Image.open(buffer)
+    Image.fromarray(image).save(buffer, "JPEG", quality=quality)
+    return np.asarray(Image.open(buffer))

@@ -1,77 +1,172 @@
-"""Loads labelled pairs for training, and splits off validation."""
+"""Lists and loads a run's sources, and splits off validation."""
 
-import tempfile
+import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
+from cdedge.datasets.footprints import Footprint, find_footprints, read_footprint
+from cdedge.datasets.notices import OnceAKind
 
 from cdedge.datasets.metrics import NODATA
 from cdedge.datasets.pairs import Pair, find_pairs, find_split, read_pair_with_scene
 from cdedge.errors import InputError
+from cdedge.options import ReadOptions
+from cdedge.raster.area import area_files
+from cdedge_models.training.cache import Decoded, Item, Pack, load_pack
 from cdedge_models.training.settings import Settings, Source
 
 DEFAULT_RESOLUTION = 0.5  # metres a pixel, for images that do not say
 _HELD_OUT = 0.1
 Listed = tuple[Pair, float | None]  # with the resolution that its source states
+Role = Literal["pairs", "footprints", "unchanged"]
 
 
 @dataclass(frozen=True)
 class Example:
-    pre: np.ndarray  # uint8 H x W x 3
+    pre: np.ndarray  # uint8 H x W x 3; for footprints, the same as `post`
     post: np.ndarray
     label: np.ndarray  # uint8 H x W, 0 or 255
     zoom: float  # how much to enlarge it to reach the model's resolution
+    role: Role = "pairs"
+    source: int = 0
 
 
-def _listed(source: Source, path: Path | None = None) -> list[Listed]:
-    return [(pair, source.resolution) for pair in find_pairs(path or source.path)]
+@dataclass(frozen=True)
+class Part:
+    """What one source gives to training, or to validation."""
+
+    source: Source
+    role: Role
+    items: Sequence[Pair | Footprint]
+    split: str = "train"
 
 
-def split_pairs(settings: Settings, log: Callable[[str], None]) -> tuple[list[Listed], list[Listed]]:
-    """Training and validation pairs. A dataset's own splits are honoured, so its test pairs are never read."""
-    train, val = [], []
-    for source in settings.data:
-        train += _listed(source, find_split(source.path, "train"))
-        if settings.val is None and (own := find_split(source.path, "val")):
-            val += _listed(source, own)
-    if settings.val:
-        val = _listed(settings.val, find_split(settings.val.path, "val"))
-    if not val:
-        if len(train) < 2:
-            raise InputError("one pair cannot serve both training and validation: add pairs, or pass --val")
-        order = np.random.default_rng(0).permutation(len(train))
-        count = max(1, round(len(train) * _HELD_OUT))
-        train, val = [train[i] for i in sorted(order[count:])], [train[i] for i in sorted(order[:count])]
-        log(f"no --val given: {count} of the pairs are held out for validation")
-    elif shared := {pair.pre.resolve() for pair, _ in train} & {pair.pre.resolve() for pair, _ in val}:
+@dataclass(frozen=True)
+class Loaded:
+    """A decoded part. It holds no pixels, so it can be sent to a worker."""
+
+    source: Source
+    role: Role
+    pack: Pack = field(repr=False)
+
+    def metres(self) -> list[float | None]:
+        return [self.source.resolution or entry.metres for entry in self.pack.entries]
+
+
+def split_sources(settings: Settings, log: Callable[[str], None]) -> tuple[list[Part], list[list[Part]]]:
+    """The training parts, and each validation set's. A dataset's own splits are honoured: its test is never read."""
+
+    warn = OnceAKind(lambda message: log(f"warning: {message}"))
+
+    def part(source: Source, role: Role, split: str = "train") -> Part:
+        path = find_split(source.path, split) or source.path
+        items = find_footprints(path, warn) if role == "footprints" else find_pairs(path, role == "pairs", warn)
+        return Part(source, role, items, split)
+
+    roles: dict[Role, tuple[Source, ...]]
+    roles = {"pairs": settings.data, "footprints": settings.footprints, "unchanged": settings.unchanged}
+    train = [part(source, role) for role, sources in roles.items() for source in sources]
+    own = [source for source in settings.data if find_split(source.path, "val")]
+    sets = [[source] for source in settings.val_sets] or ([own] if own else [])
+    if not sets:
+        return _hold_out(train, log)
+    val = [[part(source, "pairs", "val") for source in sources] for sources in sets]
+    if shared := _images(train) & _images([each for parts in val for each in parts]):
         log(f"warning: {len(shared)} validation pairs are training pairs too, so validation scores will be too high")
     return train, val
 
 
+def _images(parts: Sequence[Part]) -> set[str]:
+    return {os.path.realpath(item.paths[0]) for part in parts for item in part.items}
+
+
+def _hold_out(parts: list[Part], log: Callable[[str], None]) -> tuple[list[Part], list[list[Part]]]:
+    """A tenth of the labelled pairs or, where there are none, of the footprints."""
+    role = parts[0].role
+    items = [item for part in parts if part.role == role for item in part.items]
+    noun = "image" if role == "footprints" else "pair"
+    if len(items) < 2:
+        raise InputError(f"one {noun} cannot serve both training and validation: add {noun}s, or pass --val")
+    count = max(1, round(len(items) * _HELD_OUT))
+    chosen = {id(items[index]) for index in np.random.default_rng(0).permutation(len(items))[:count]}
+    log(f"no --val given: {count} of the {noun}s are held out for validation")
+    if role != "pairs":
+        log("warning: with no labelled pairs, validation scores synthetic change, which is easier than real change")
+
+    def side(split: str) -> list[Part]:
+        kept = ((part, [item for item in part.items if (id(item) in chosen) == (split != "train")]) for part in parts)
+        return [replace(part, items=items, split=f"held-out {split}") for part, items in kept if items]
+
+    return side("train"), [side("val")]
+
+
+def load_part(
+    part: Part, reading: ReadOptions, folder: Path, warn: OnceAKind, on_progress: Callable[[int, int], None]
+) -> Loaded:
+    """Decodes into the cache in `folder` what that does not hold yet."""
+    reading = replace(reading, resolution=part.source.resolution or reading.resolution)
+    masks = area_files(reading)
+    items = [
+        Item([*item.files(), *masks], repr((getattr(item, "box", None), reading)), partial(_decode, item, reading))
+        for item in part.items
+    ]
+    pack = load_pack(items, f"{part.source.path.resolve()} {part.role} {part.split}", folder, on_progress)
+    for item, entry in zip(part.items, pack.entries, strict=True):
+        for message in entry.warnings:
+            warn(message, about=item.paths)
+    return Loaded(part.source, part.role, pack)
+
+
+def _decode(item: Pair | Footprint, reading: ReadOptions) -> Decoded:
+    heard = OnceAKind()
+    label: Any
+    if isinstance(item, Footprint):
+        *dates, label, metres = read_footprint(item, reading, heard)
+    else:
+        *dates, label, scene = read_pair_with_scene(item, reading, heard)
+        metres = scene.resolution
+    if label is None:
+        label = np.zeros(dates[0].shape[:2], np.uint8)
+    if (unknown := label == NODATA).any():
+        # Blank on both dates, an unlabelled pixel truly is unchanged.
+        dates = [date * ~unknown[..., None] for date in dates]
+    return Decoded(dates, (label == 1).astype(np.uint8) * 255, metres, heard.messages)
+
+
+def finest_resolution(loaded: Sequence[Loaded]) -> float:
+    return float(f"{min(metres or DEFAULT_RESOLUTION for each in loaded for metres in each.metres()):.3g}")
+
+
+def examples_of(loaded: Sequence[Loaded], resolution: float) -> list[Example]:
+    """Each one's `source` counts from the first of `loaded`."""
+    return [
+        Example(dates[0], dates[-1], label, round((metres or resolution) / resolution, 2) or 0.01, each.role, number)
+        for number, each in enumerate(loaded)
+        for (*dates, label), metres in zip(each.pack.arrays(), each.metres(), strict=True)
+    ]
+
+
+def split_pairs(settings: Settings, log: Callable[[str], None]) -> tuple[list[Listed], list[Listed]]:
+    """The pairs of `split_sources`, in two flat lists."""
+
+    def listed(parts: list[Part]) -> list[Listed]:
+        return [(item, part.source.resolution) for part in parts for item in part.items if isinstance(item, Pair)]
+
+    train, val = split_sources(settings, log)
+    return listed(train), listed([part for parts in val for part in parts])
+
+
 def load_examples(listed: Sequence[Listed], resolution: float | None, scratch: Path) -> tuple[list[Example], float]:
-    """The examples, and the resolution to train at: `resolution`, or else that of the finest pair.
-
-    Each pair is decoded once, into a nameless file under `scratch`, so that a dataset may be larger than memory.
-    """
-    layout = []
-    with tempfile.TemporaryFile(dir=scratch) as file:
-        for pair, stated in listed:
-            pre, post, label, scene = read_pair_with_scene(pair)
-            assert label is not None
-            # Blank on both dates, an unlabelled pixel truly is unchanged.
-            pre[label == NODATA] = post[label == NODATA] = 0
-            layout.append((file.tell(), label.shape, stated or scene.resolution))
-            for array in (pre, post, (label == 1).astype(np.uint8) * 255):
-                file.write(array.tobytes())
-        file.flush()
-        store = np.asarray(np.memmap(file, np.uint8, "r"))
-
-    resolution = resolution or float(f"{min(metres or DEFAULT_RESOLUTION for *_, metres in layout):.3g}")
-    examples = []
-    for start, shape, metres in layout:
-        pixels, zoom = shape[0] * shape[1], round((metres or resolution) / resolution, 2) or 0.01
-        pre, post, label = np.split(store[start : start + 7 * pixels], [3 * pixels, 6 * pixels])
-        examples.append(Example(pre.reshape(*shape, 3), post.reshape(*shape, 3), label.reshape(shape), zoom))
-    return examples, resolution
+    """Such a list's examples, cached under `scratch`, and `resolution` or else that of the finest pair."""
+    items = [Item(pair.files(), "", partial(_decode, pair, ReadOptions())) for pair, _ in listed]
+    pack = load_pack(items, repr(listed), scratch, lambda done, total: None)
+    entries = tuple(
+        replace(entry, metres=stated or entry.metres) for entry, (_, stated) in zip(pack.entries, listed, strict=True)
+    )
+    loaded = [Loaded(Source(scratch), "pairs", Pack(pack.path, entries))]
+    resolution = resolution or finest_resolution(loaded)
+    return examples_of(loaded, resolution), resolution

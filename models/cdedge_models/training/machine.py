@@ -5,6 +5,7 @@ import platform
 
 import torch
 
+from cdedge.backends.base import usable_cores
 from cdedge.errors import BackendError
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
@@ -26,3 +27,8 @@ def prepare(device: str, threads: int | None) -> torch.device:
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
     return torch.device("cpu")
+
+
+def default_workers(device: torch.device) -> int:
+    """A GPU needs all the crops that it can get. On a CPU, making them is a small part of a step."""
+    return min(usable_cores() - 1 if device.type == "cuda" else usable_cores() // 6, 12)

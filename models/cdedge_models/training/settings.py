@@ -1,32 +1,43 @@
 """All that defines a training run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from cdedge.errors import OptionError
+from cdedge.options import ReadOptions
 from cdedge_models.recipe import Recipe
 
 
 @dataclass(frozen=True)
 class Source:
-    """A folder or list file of labelled pairs."""
+    """A folder or list file of training data."""
 
     path: Path
     resolution: float | None = None  # metres a pixel, where its files do not say
+    share: float | None = None  # of the crops
 
     @classmethod
     def parse(cls, text: str) -> "Source":
-        """`DIR`, or `DIR@METRES`."""
-        path, at, metres = text.rpartition("@")
-        if not at or Path(text).exists():
-            return cls(Path(text))
-        try:
-            resolution = float(metres.removesuffix("m"))
-        except ValueError:
-            resolution = 0
-        if not 1e-4 <= resolution <= 1e6:
-            raise OptionError(f"'{text}' is neither a folder nor DIR@METRES, such as scenes@0.5")
-        return cls(Path(path), resolution)
+        """`DIR[@METRES][:SHARE]`. The name of anything that exists is taken whole."""
+        rest, share = _without_number(text, ":", "")
+        path, resolution = _without_number(rest, "@", "m")
+        if share is not None and not 0 < share <= 1:
+            raise OptionError(
+                f"'{text}': a share of the crops is above 0 and at most 1; to use none, leave the source out"
+            )
+        if not (1e-4 <= resolution <= 1e6 if resolution is not None else "@" not in path or Path(path).exists()):
+            raise OptionError(
+                f"'{text}' is neither a folder nor DIR@METRES:SHARE, such as scenes@0.5 or scenes@0.5:0.2"
+            )
+        return cls(Path(path), resolution, share)
+
+
+def _without_number(text: str, mark: str, unit: str) -> tuple[str, float | None]:
+    head, _, tail = text.rpartition(mark)
+    try:
+        return (head, float(tail.removesuffix(unit))) if head and not Path(text).exists() else (text, None)
+    except ValueError:
+        return text, None
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,7 @@ class Settings:
     output: Path
     recipe: Recipe
     budget: Budget
-    val: Source | None = None
+    val: Source | tuple[Source, ...] | None = None
     val_tiles: int | None = None
     validations: int = 10
     resolution: float | None = None
@@ -62,3 +73,25 @@ class Settings:
     data_name: str | None = None
     terms: str | None = None
     command: str = ""
+    footprints: tuple[Source, ...] = ()
+    unchanged: tuple[Source, ...] = ()
+    synthesis: float = 0.0  # the share of crops from pairs that are edited; those from footprints always are
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        if not self.data and not self.footprints and not (self.unchanged and self.synthesis):
+            raise OptionError("there is no change to learn from: give --data, or --footprints")
+        if any(source.share for source in self.val_sets):
+            raise OptionError("every --val set counts alike, so it takes no share: leave out the colon and its number")
+        shares = [source.share for source in self.sources]
+        if None in shares and sum(filter(None, shares)) > 0.999:
+            raise OptionError("the shares add up to 1 or more, which leaves no crops for the sources that state none")
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return (*self.data, *self.footprints, *self.unchanged)
+
+    @property
+    def val_sets(self) -> tuple[Source, ...]:
+        return (self.val,) if isinstance(self.val, Source) else self.val or ()

@@ -40,7 +40,7 @@ def load_start(settings: Settings) -> Start:
         teacher, manifest = load_weights(settings.teacher)
         parents.append(manifest)
 
-    own_data = settings.data_name or ", ".join(source.path.resolve().name for source in settings.data)
+    own_data = settings.data_name or ", ".join(source.path.resolve().name for source in settings.sources)
     data = _joined(own_data, *(parent.training_data for parent in parents))
     return Start(network, teacher, resolution, data, _joined(settings.terms, *(parent.terms for parent in parents)))
 

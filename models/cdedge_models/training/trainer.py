@@ -3,9 +3,9 @@
 import math
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,14 @@ from cdedge.errors import CdedgeError, OptionError, OutputError
 from cdedge.inference.tiling import Tiling
 from cdedge_models.registry import get_spec
 from cdedge_models.training import machine
-from cdedge_models.training.augment import make_crop
 from cdedge_models.training.checkpoint import load_checkpoint, save_checkpoint
-from cdedge_models.training.data import load_examples, split_pairs
+from cdedge_models.training.corpus import load_corpus
+from cdedge_models.training.feed import Feed
 from cdedge_models.training.optimise import WeightAverage, learning_rate, make_optimiser
-from cdedge_models.training.sampler import CropSampler
+from cdedge_models.training.plot import LOSS, save_plot
 from cdedge_models.training.settings import Settings
 from cdedge_models.training.start import load_start
-from cdedge_models.training.validation import Validator, to_tensor
+from cdedge_models.training.validation import score_together, to_tensor
 from cdedge_models.weights_file import save_weights
 
 _CHECKPOINT_SECONDS = 60
@@ -37,12 +37,25 @@ class Progress:
     grown: float = 0.0
     best_f1: float = -1.0
     best_threshold: float = 0.5
+    best_by_set: dict[str, float] = field(default_factory=dict)
+    curves: dict[str, list[list[float]]] = field(default_factory=dict)
+
+    def record(self, curve: str, value: float) -> None:
+        self.curves.setdefault(curve, []).append([self.step, value])
 
 
 class Trainer:
-    """Writes best.safetensors, checkpoint.pt and train.log into the output folder."""
+    """Writes best.safetensors, checkpoint.pt, train.log and progress.png into the output folder."""
 
-    def __init__(self, settings: Settings, say: Callable[[str], None], *, resume: bool, overwrite: bool) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        say: Callable[[str], None],
+        *,
+        resume: bool,
+        overwrite: bool,
+        on_decoding: Callable[[int, int], None] = lambda done, total: None,
+    ) -> None:
         self.settings, self._say = settings, say
         self.spec = get_spec(settings.model)
         self.best_path = settings.output / "best.safetensors"
@@ -52,7 +65,7 @@ class Trainer:
         self.device = machine.prepare(settings.device, settings.threads)
         torch.manual_seed(settings.seed)
         self._start = load_start(settings)
-        self._load_data()
+        self._load_data(on_decoding)
 
         self.network = self._placed(self._start.network).train()
         self._teacher = self._start.teacher and self._placed(self._start.teacher)
@@ -90,21 +103,18 @@ class Trainer:
             raise OutputError(f"{self.settings.output} holds a run: pass --resume or --overwrite, or choose another -o")
         return False
 
-    def _load_data(self) -> None:
+    def _load_data(self, on_decoding: Callable[[int, int], None]) -> None:
         settings = self.settings
-        notes: list[str] = []
-        train, val = split_pairs(settings, notes.append)
+        corpus = load_corpus(settings, self._start.resolution, Tiling.for_model(self.spec.manifest()), on_decoding)
+        self._sampler, self._resolution, self._validators = corpus.sampler, corpus.maker.resolution, corpus.validators
+        self.validator = next(iter(self._validators.values()))
+        self.all_changed_f1 = fmean(validator.all_changed_f1 for validator in self._validators.values())
+        workers = machine.default_workers(self.device) if settings.workers is None else settings.workers
+        self._feed = Feed(corpus.maker, corpus.sampler, settings.recipe.batch, settings.seed, workers)
         settings.output.mkdir(parents=True, exist_ok=True)
-        examples, self._resolution = load_examples(train, self._start.resolution, settings.output)
-        self._sampler = CropSampler(examples, settings.recipe.crop, settings.change_bias, settings.mining)
-        tiling = Tiling.for_model(self.spec.manifest())
-        self.validator = Validator(load_examples(val, self._resolution, settings.output)[0], tiling, settings.val_tiles)
-        for note in (settings.command, *notes):
+        for note in (settings.command, *corpus.notes):
             self._log(note)
-        self._log(
-            f"{len(train)} training and {len(val)} validation pairs at {self._resolution:g} m, on {self.device}; "
-            f"marking every pixel as changed scores F1 {self.validator.all_changed_f1:.4f}"
-        )
+        self._log(f"on {self.device}; marking every pixel as changed scores F1 {self.all_changed_f1:.4f}")
         self._identity = {
             "model": settings.model,
             "resolution": self._resolution,
@@ -112,7 +122,7 @@ class Trainer:
             "crop": settings.recipe.crop,
             "the use of --grow": bool(settings.grow),
             "the number of training cells": len(self._sampler.cells),
-            "the validation set's mark": round(self.validator.all_changed_f1, 9),
+            "the validation set's mark": round(self.all_changed_f1, 9),
         }
 
     def _log(self, message: str) -> None:
@@ -123,6 +133,7 @@ class Trainer:
     def _save(self) -> None:
         state = {name: part.state_dict() for name, part in self._stateful.items()}
         state |= {"progress": asdict(self.progress), "errors": torch.from_numpy(self._sampler.errors)}
+        state["drawn"] = [torch.from_numpy(cells) for cells in self._feed.drawn]
         save_checkpoint(self._checkpoint_path, self._identity, state | {"scaler": self._scaler.state_dict()})
 
     def _restore(self) -> None:
@@ -133,6 +144,7 @@ class Trainer:
             self._scaler.load_state_dict(state["scaler"])
         self.progress = Progress(**state["progress"])
         self._sampler.errors = state["errors"].numpy()
+        self._feed.drawn.extend(cells.numpy() for cells in state.get("drawn", ()))
         self._log(f"resuming from step {self.progress.step}")
 
     @property
@@ -152,25 +164,31 @@ class Trainer:
     def run(self, on_progress: Callable[[float, float], None]) -> None:
         losses = []
         saved_at = clock = time.monotonic()
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        with self._feed as feed:
             while self.spent < 1:
                 period = int(self.spent * self.settings.validations)
-                losses.append(self._step(pool))
+                losses.append(self._step(feed))
                 now = time.monotonic()
                 self.progress.seconds += now - clock
                 clock = now
                 on_progress(self.spent, 1)
                 is_due = self.spent < 1 and int(self.spent * self.settings.validations) > period
-                if is_due:
-                    self._validate()
                 if is_due or now - saved_at > _CHECKPOINT_SECONDS:
-                    self._log(f"step {self.progress.step}, epoch {self.epochs:.1f}, loss {np.mean(losses):.4f}")
-                    self._save()
+                    self._report(losses, validate=is_due)
                     losses, saved_at = [], now
         if self.progress.validated_step != self.progress.step:
             self._average.update(self.network, self.progress.step, force=True)
+            self._report(losses, validate=True)
+
+    def _report(self, losses: list[float], validate: bool) -> None:
+        if losses:
+            self._log(f"step {self.progress.step}, epoch {self.epochs:.1f}, loss {fmean(losses):.4f}")
+            self.progress.record(LOSS, fmean(losses))
+        if validate:
             self._validate()
-            self._save()
+        self._save()
+        if validate:
+            save_plot(self.progress.curves, self.settings.output / "progress.png")
 
     def _grow(self) -> None:
         """Blocks join one by one, in the last quarter of the growing time. None ever leaves, whatever the budget."""
@@ -178,24 +196,12 @@ class Trainer:
             self.progress.grown = min(1.0, max(self.progress.grown, 4 * self.spent / self.settings.grow - 3))
             self.network.grow(self.progress.grown)
 
-    def _batch(self, pool: ThreadPoolExecutor) -> tuple[np.ndarray, torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Seeded by the step, so that a resumed run sees what an unbroken one would."""
-        settings = self.settings
-        rng = np.random.default_rng([settings.seed, self.progress.step])
-        torch.manual_seed(int(rng.integers(2**62)))
-        cells = self._sampler.draw(settings.recipe.batch, rng)
-
-        def crop(cell: int, own_rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-            return make_crop(*self._sampler.cells[cell], settings.recipe.crop, settings.swap_dates, own_rng)
-
-        own_rngs = [np.random.default_rng(seed) for seed in rng.integers(2**62, size=len(cells))]
-        pre, post, label = (np.stack(arrays) for arrays in zip(*pool.map(crop, cells, own_rngs), strict=True))
-        target = torch.from_numpy(label).to(self.device).contiguous() / 255
-        return cells, to_tensor(pre, self.device), to_tensor(post, self.device), target
-
-    def _step(self, pool: ThreadPoolExecutor) -> float:
+    def _step(self, feed: Feed) -> float:
         self._grow()
-        cells, pre, post, label = self._batch(pool)
+        torch.manual_seed(int(np.random.default_rng([self.settings.seed, self.progress.step, 2]).integers(2**62)))
+        cells, (*dates, marks) = feed.take(self.progress.step)
+        pre, post = (to_tensor(date, self.device) for date in dates)
+        label = torch.from_numpy(marks).to(self.device).contiguous() / 255
         recipe, target = self.settings.recipe, label
         with torch.autocast(self.device.type, enabled=self._scaler.is_enabled()):
             if self._teacher:
@@ -226,21 +232,31 @@ class Trainer:
 
     def _validate(self) -> None:
         progress = self.progress
-        result = self.validator.score(self._average.network, self.device)
-        is_best = result.confusion.f1 > progress.best_f1
+        results = score_together([*self._validators.values()], self._average.network, self.device)
+        confusions = {name: result.confusion for name, result in zip(self._validators, results, strict=True)}
+        by_set, threshold = {name: confusion.f1 for name, confusion in confusions.items()}, results[0].threshold
+        f1 = fmean(by_set.values())
+        is_best = f1 > progress.best_f1
         progress.validated_step = progress.step
+        for name, score in (by_set | {"mean": f1} if len(by_set) > 1 else by_set).items():
+            progress.record(name, score)
+        each = "; " + ", ".join(f"{name} {score:.4f}" for name, score in by_set.items()) if len(by_set) > 1 else ""
         self._log(
-            f"step {progress.step}, {progress.seconds / 60:.1f} min: validation F1 {result.confusion.f1:.4f} "
-            f"at threshold {result.threshold:.2f}{' (best)' if is_best else ''}"
+            f"step {progress.step}, {progress.seconds / 60:.1f} min: validation F1 {f1:.4f} "
+            f"at threshold {threshold:.2f}{' (best)' if is_best else ''}{each}"
         )
         if is_best:
-            progress.best_f1, progress.best_threshold = result.confusion.f1, result.threshold
+            progress.best_f1, progress.best_threshold, progress.best_by_set = f1, threshold, by_set
+            accuracy = {
+                name: {key: round(value, 4) for key, value in confusion.scores().items()}
+                for name, confusion in confusions.items()
+            }
             manifest = self.spec.manifest(
                 resolution=self._resolution,
-                threshold=result.threshold,
+                threshold=threshold,
                 training_data=self._start.training_data,
                 terms=self._start.terms,
-                accuracy={"val": {key: round(value, 4) for key, value in result.confusion.scores().items()}},
+                accuracy=accuracy,
                 training={"command": self.settings.command, "steps": progress.step, "epochs": round(self.epochs, 1)},
             )
             save_weights(self._average.network, manifest, self.best_path)

@@ -53,8 +53,11 @@ class Validator:
         unchanged = sum(example.label.size for example in self._examples) - changed
         self.all_changed_f1 = Confusion(hits=int(changed), false_alarms=int(unchanged)).f1
 
-    @torch.no_grad()
     def score(self, network: ChangeNetwork, device: torch.device) -> Validation:
+        return score_together([self], network, device)[0]
+
+    @torch.no_grad()
+    def at_each_threshold(self, network: ChangeNetwork, device: torch.device) -> list[Validation]:
         def infer(pre: np.ndarray, post: np.ndarray) -> np.ndarray:
             return network.probability(network(to_tensor(pre, device), to_tensor(post, device))[0]).cpu().numpy()
 
@@ -76,5 +79,10 @@ class Validator:
             )
             return Validation(cut_bin / _BINS, Confusion(hits, alarms, misses, rejections))
 
-        # Among equals, the threshold nearest one half wins.
-        return max(map(at, range(3, _BINS - 2)), key=lambda v: (v.confusion.f1, -abs(v.threshold - 0.5)))
+        return [at(cut_bin) for cut_bin in range(3, _BINS - 2)]
+
+
+def score_together(validators: Sequence[Validator], network: ChangeNetwork, device: torch.device) -> list[Validation]:
+    """Each set's result at the one threshold that gives the best mean F1. Among equals, that nearest one half."""
+    rows = zip(*(validator.at_each_threshold(network, device) for validator in validators), strict=True)
+    return list(max(rows, key=lambda row: (sum(each.confusion.f1 for each in row), -abs(row[0].threshold - 0.5))))

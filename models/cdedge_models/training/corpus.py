@@ -1,0 +1,69 @@
+"""All the data of one run, ready to be drawn from and scored on."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cdedge.datasets.notices import OnceAKind
+
+from cdedge.errors import InputError, OutputError
+from cdedge.inference.tiling import Tiling
+from cdedge.system.files import cache_folder
+from cdedge_models.training.crops import CropMaker
+from cdedge_models.training.data import Loaded, Part, examples_of, finest_resolution, load_part, split_sources
+from cdedge_models.training.sampler import CropSampler
+from cdedge_models.training.settings import Settings
+from cdedge_models.training.validation import Validator
+
+
+@dataclass(frozen=True)
+class Corpus:
+    maker: CropMaker
+    sampler: CropSampler
+    validators: dict[str, Validator]  # by the set's name
+    notes: list[str]
+
+
+def load_corpus(
+    settings: Settings, resolution: float | None, tiling: Tiling, on_progress: Callable[[int, int], None]
+) -> Corpus:
+    """At `resolution`, or else at that of the finest training image."""
+    notes: list[str] = []
+    warn, folder = OnceAKind(lambda message: notes.append(f"warning: {message}")), cache_folder("training")
+
+    def load(parts: list[Part]) -> list[Loaded]:
+        try:
+            return [load_part(part, settings.reading, folder, warn, on_progress) for part in parts]
+        except (OSError, OutputError) as error:
+            raise OutputError(
+                f"cannot keep decoded images in {folder} ({error}): set CDEDGE_CACHE to a roomier folder"
+            ) from error
+
+    train, val = split_sources(settings, notes.append)
+    sources, crop = load(train), settings.recipe.crop
+    maker = CropMaker(sources, resolution or finest_resolution(sources), crop, settings.swap_dates, settings.synthesis)
+    maker.check_footprints()
+    shares = [each.source.share for each in sources]
+    sampler = CropSampler(maker.examples, crop, settings.change_bias, settings.mining, shares)
+
+    validators, count = {}, 0
+    for name, parts in zip(_names(val), val, strict=True):
+        examples = maker.validation_pairs(examples_of(load(parts), maker.resolution))
+        count += len(examples)
+        try:
+            validators[name] = Validator(examples, tiling, settings.val_tiles)
+        except InputError as error:
+            raise InputError(f"{parts[0].source.path}: {error}") from error
+    notes.append(f"{len(maker.examples)} training and {count} validation pairs at {maker.resolution:g} m")
+    return Corpus(maker, sampler, validators, notes)
+
+
+def _names(sets: list[list[Part]]) -> list[str]:
+    """Each path's last two parts, or as many as tell the sets apart."""
+    if len(sets) == 1:
+        return ["val"]
+    paths = [os.path.abspath(parts[0].source.path).split(os.sep) for parts in sets]
+    for depth in range(2, max(map(len, paths)) + 1):
+        if len(set(names := ["/".join(path[-depth:]) for path in paths])) == len(names):
+            return names
+    raise InputError("one folder is given twice as --val: give it once")

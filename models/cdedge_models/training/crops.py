@@ -1,0 +1,71 @@
+"""Makes batches of crops from a run's sources. Needs no torch, so that workers start quickly."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from cdedge.errors import InputError
+from cdedge.inference.tiling import Box
+from cdedge_models.synthesis.library import Library
+from cdedge_models.training.augment import make_crop
+from cdedge_models.training.data import Example, Loaded, examples_of
+
+Order = tuple[int, Box, int]  # an example's number, a cell of it, and a seed
+Batch = tuple[np.ndarray, np.ndarray, np.ndarray]  # pre, post and label, each N x crop x crop
+_VALIDATION_PAIRS = 100
+_VALIDATION_SIDE = 256
+
+
+@dataclass(frozen=True)
+class CropMaker:
+    sources: Sequence[Loaded]
+    resolution: float
+    crop: int
+    swap_dates: bool
+    synthesis: float
+
+    @cached_property
+    def examples(self) -> list[Example]:
+        return examples_of(self.sources, self.resolution)
+
+    @cached_property
+    def library(self) -> Library:
+        cv2.setNumThreads(1)  # on crops this small, threads cost more than they save
+        library = Library(self.resolution)
+        for number, source in enumerate(self.sources):
+            if source.role != "unchanged":
+                library.add(
+                    (e.pre, e.post if e.role == "pairs" else None, e.label, e.zoom * self.resolution)
+                    for e in self.examples
+                    if e.source == number
+                )
+        return library
+
+    def check_footprints(self) -> None:
+        for number, source in enumerate(self.sources):
+            if source.role == "footprints" and not any(e.label.any() for e in self.examples if e.source == number):
+                raise InputError(f"no mask in {source.source.path} marks a building: their pixels must be 1 or 255")
+
+    def batch(self, orders: Sequence[Order]) -> Batch:
+        crops = []
+        for index, cell, seed in orders:
+            example, rng = self.examples[index], np.random.default_rng(seed)
+            is_edited = example.role == "footprints" or rng.random() < self.synthesis
+            crops.append(make_crop(example, cell, self.crop, self.swap_dates, rng, self.library if is_edited else None))
+        pre, post, label = (np.stack(arrays) for arrays in zip(*crops, strict=True))
+        return pre, post, label
+
+    def validation_pairs(self, examples: Sequence[Example]) -> list[Example]:
+        """Labelled pairs as they are. From any other examples, a fixed set of synthetic ones."""
+        if examples[0].role == "pairs":
+            return list(examples)
+        rng = np.random.default_rng(0)
+        return [
+            Example(*make_crop(example, Box(0, 0, *example.label.shape), _VALIDATION_SIDE, False, rng, self.library), 1)
+            for example in examples
+            for _ in range(min(8, math.ceil(_VALIDATION_PAIRS / len(examples))))
+        ]
