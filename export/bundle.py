@@ -19,8 +19,13 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("weights", type=Path)
     arguments.add_argument("test", type=Path, help="the test split")
+    arguments.add_argument(
+        "--recipe", help="the script that made them, to record in place of a command with local paths"
+    )
     options = arguments.parse_args()
     network, manifest = load_weights(options.weights)
+    if options.recipe:
+        manifest = replace(manifest, training={**manifest.training, "command": options.recipe})
     path, is_large = WEIGHTS_FOLDER / f"{manifest.name}.safetensors", (manifest.parameters or 0) > _LARGE
 
     save_weights(network, manifest, path, half=is_large)  # first, so that the score is that of the stored precision
