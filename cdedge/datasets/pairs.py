@@ -14,6 +14,7 @@ from cdedge.errors import InputError
 from cdedge.inference.tiling import Box
 from cdedge.options import ReadOptions
 from cdedge.raster.area import AreaReader
+from cdedge.raster.decoded import decoded_once
 from cdedge.raster.decoding import both_valid
 from cdedge.raster.folder_files import images_by_stem
 from cdedge.raster.formats import IMAGE_SUFFIXES, is_polygon_file
@@ -53,7 +54,7 @@ def read_pair_with_scene(
 
     The scene's warnings include the label's.
     """
-    with environment():
+    with environment(), decoded_once((pair.pre, pair.post)):
         scene = plan_scene(pair.pre, pair.post, reading or ReadOptions(), None)
         box, warnings, label = box or scene.grid.box, list(scene.warnings), None
         with SceneReader(scene) as reader:

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import rasterio
@@ -24,6 +25,7 @@ GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 MAX_SIDE = 5_000_000
 MAX_PIXELS = 4 * 10**12  # a million square kilometres at 0.5 m
 CACHE_BYTES = 96 << 20
+HELD: ContextVar[dict[str, Any] | None] = ContextVar("held", default=None)  # see decoded.py
 _CONVERT = "convert it to GeoTIFF with a program that reads it, such as QGIS"
 
 
@@ -128,6 +130,8 @@ def _open_any(path: PathLike) -> Any:
 
 def open_input(path: PathLike) -> Any:
     """A user's raster, or a folder of tiles or bands as one raster, or InputError."""
+    if (held := HELD.get()) and str(path) in held:
+        return held[str(path)]
     try:
         dataset = _open_any(path)
     except GDAL_ERRORS as error:

@@ -18,7 +18,9 @@ class NotTwoClasses(ValueError):
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.bincount(values.ravel())) if values.dtype == np.uint8 else np.unique(values)
+    if values.size and ((values == (low := values.min())) | (values == (high := values.max()))).all():
+        return np.unique([low, high])  # as nearly always, and much faster
+    return np.unique(values)
 
 
 def grey_classes(values: np.ndarray, is_lossy: bool, doubt: Doubt) -> np.ndarray:

@@ -1,0 +1,51 @@
+"""Holds a small image's pixels while its pair is read: planning and reading would each decode it again."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from cdedge.raster.gdal import HELD, open_input, reading
+from cdedge.system.files import PathLike
+
+_MOST_VALUES = 4 * 2048**2
+
+
+class _Decoded:
+    """Stands in for an open dataset, and stays open."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._dataset = dataset
+        with reading(dataset.name):
+            self._bands = dataset.read()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._dataset, name)
+
+    def __enter__(self) -> "_Decoded":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def read(self, indexes: int | Sequence[int], window: Any, out_shape: Any = None, **options: Any) -> np.ndarray:
+        rows, columns = window.toslices()
+        held = self._bands[:, rows, columns]
+        shape = window.height, window.width
+        if options or held.shape[1:] != shape or (out_shape is not None and tuple(out_shape[-2:]) != shape):
+            return self._dataset.read(indexes, window=window, out_shape=out_shape, **options)
+        return held[indexes - 1].copy() if isinstance(indexes, int) else held[[index - 1 for index in indexes]]
+
+
+@contextmanager
+def decoded_once(paths: Iterable[PathLike]) -> Iterator[None]:
+    """In this block and thread, `open_input` gives each of these that is small from memory."""
+    held = {}
+    with ExitStack() as stack:
+        for name in dict.fromkeys(map(str, paths)):
+            dataset = stack.enter_context(open_input(name))
+            if dataset.count * dataset.width * dataset.height <= _MOST_VALUES and len(set(dataset.dtypes)) == 1:
+                held[name] = _Decoded(dataset)
+        stack.callback(HELD.reset, HELD.set(held))
+        yield
