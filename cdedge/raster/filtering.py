@@ -68,9 +68,12 @@ class Filter:
         if across.sigma or down.sigma:
             size = 2 * across.radius + 1, 2 * down.radius + 1
             image = cv2.GaussianBlur(image, size, sigmaX=across.sigma, sigmaY=down.sigma)
-        if max(zooms) > 1:
+        if image.ndim == 3:
+            image = cv2.cvtColor(image, cv2.COLOR_RGB2RGBA)  # four bands are sampled faster than three
+        if zooms.max() > 1:
             image = cv2.resize(image, None, fx=zooms[0], fy=zooms[1], interpolation=cv2.INTER_CUBIC)
-        return cv2.remap(image, *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        image = cv2.remap(image, *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        return cv2.cvtColor(image, cv2.COLOR_RGBA2RGB) if image.ndim == 3 else image
 
     def sample(self, source: Pixels, places: Places) -> Pixels:
         """`source` holds a `support`, and `places` count its pixels after the zoom. Nodata never bleeds into data."""
