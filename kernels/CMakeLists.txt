@@ -1,10 +1,10 @@
-# The fused attention kernel and its TensorRT plugin, libcdedge_attention.so. See docs/gpu.md.
+# The fused attention kernels and their TensorRT plugin, libcdedge_attention.so. See docs/plugin.md.
 cmake_minimum_required(VERSION 3.22)
 
 set(architectures_given "${CMAKE_CUDA_ARCHITECTURES}$ENV{CUDAARCHS}")
 project(cdedge_kernels LANGUAGES CXX CUDA)
 
-option(BUILD_TESTING "Build the tests, which need no GPU" ON)
+option(BUILD_TESTING "Build the tests, which need no GPU, and the benchmark" ON)
 find_path(TENSORRT_INCLUDE_DIR NvInferRuntime.h PATHS /usr/local/tensorrt/include DOC "TensorRT's headers")
 
 # Turing, Ampere, Orin, Ada and, from CUDA 13, Thor.
@@ -20,13 +20,17 @@ if(NOT CMAKE_BUILD_TYPE)
 endif()
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CUDA_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_CUDA_VISIBILITY_PRESET hidden)
 include_directories(attention plugin)
 include_directories(SYSTEM ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
 
+add_library(attention OBJECT attention/attention.cpp attention/scalar_kernel.cu attention/tensor_core_kernel.cu)
+set_target_properties(attention PROPERTIES POSITION_INDEPENDENT_CODE ON)
+
 if(EXISTS "${TENSORRT_INCLUDE_DIR}/NvInferRuntime.h")
-  add_library(cdedge_attention MODULE attention/attention.cu plugin/attention_plugin.cpp)
+  add_library(cdedge_attention MODULE plugin/attention_plugin.cpp $<TARGET_OBJECTS:attention>)
   target_include_directories(cdedge_attention SYSTEM PRIVATE ${TENSORRT_INCLUDE_DIR})
-  set_target_properties(cdedge_attention PROPERTIES CXX_VISIBILITY_PRESET hidden CUDA_VISIBILITY_PRESET hidden)
   # It needs no libnvinfer, and keeps its static CUDA runtime to itself.
   target_link_options(cdedge_attention PRIVATE LINKER:--no-undefined LINKER:--exclude-libs,ALL)
   install(TARGETS cdedge_attention DESTINATION lib)
@@ -37,6 +41,8 @@ else()
 endif()
 
 if(BUILD_TESTING)
+  add_executable(attention_benchmark benchmark/attention_benchmark.cpp $<TARGET_OBJECTS:attention>)
+  target_include_directories(attention_benchmark PRIVATE tests)
   enable_testing()
   add_subdirectory(tests)
 endif()

@@ -7,18 +7,20 @@
 
 namespace cdedge {
 
-constexpr int kMaxKeys = 64;  // a query's scores live in one thread's registers
+constexpr int kMaxKeys = 64;  // a query's scores never leave the block
 
-enum class Precision { kFloat, kHalf };  // of every tensor; sums are FP32 in both
+enum class Precision { kFloat, kHalf };  // of every tensor; sums and the softmax are FP32 in both
 
-// All tensors are contiguous:
-//   query  batch x heads x queries x keyDepth
-//   key    batch x heads x keyDepth x keys       (already transposed, as a MatMul takes it)
-//   value  batch x heads x keys x valueDepth
-//   bias   1 x biasHeads x queries x keys        (biasHeads is 1 or heads)
-//   out    batch x heads x queries x valueDepth
+// All tensors are contiguous. In both layouts the bias is 1 x biasHeads x queries x keys.
+//          kTokens, as linear layers write and read         kHeads, as MatMul takes them
+//   query  batch x queries x (heads x keyDepth)             batch x heads x queries x keyDepth
+//   key    batch x keys x (heads x keyDepth)                batch x heads x keyDepth x keys
+//   value  batch x keys x (heads x valueDepth)              batch x heads x keys x valueDepth
+//   out    batch x queries x (heads x valueDepth)           batch x heads x queries x valueDepth
+enum class Layout { kHeads, kTokens };
+
 struct AttentionShape {
-    int64_t batch, heads, queries, keys, keyDepth, valueDepth, biasHeads;
+    int64_t batch, heads, queries, keys, keyDepth, valueDepth, biasHeads;  // biasHeads is 1 or heads
 };
 
 struct Attention {
@@ -29,12 +31,14 @@ struct Attention {
     void const* value;
     void const* bias;
     void* out;
+    Layout layout = Layout::kHeads;
 };
 
-// Why the kernel cannot take this shape; nullptr where it can.
+// Why the kernels cannot take this shape; nullptr where they can.
 char const* refusal(AttentionShape const& shape) noexcept;
 
-// Queues the kernel on `stream`. Returns cudaErrorInvalidValue, and queues nothing, for a refused shape.
+// Queues one kernel on `stream`: that on tensor cores where it applies, else the scalar one.
+// Returns cudaErrorInvalidValue, and queues nothing, for a refused shape.
 cudaError_t launchAttention(Attention const& job, Precision precision, cudaStream_t stream) noexcept;
 
 }  // namespace cdedge

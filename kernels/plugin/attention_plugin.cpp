@@ -1,14 +1,15 @@
 #include "attention_plugin.h"
 
-#include <algorithm>
 #include <atomic>
 #include <cmath>
 #include <cstdio>
 #include <cstring>
-#include <initializer_list>
+#include <iterator>
 #include <new>
+#include <optional>
 
 #include "attention.h"
+#include "shapes.h"
 
 namespace cdedge {
 namespace {
@@ -16,8 +17,8 @@ namespace {
 using namespace nvinfer1;
 
 enum Input { kQuery, kKey, kValue, kBias, kInputCount };
-constexpr int32_t kRank = 4;
 constexpr char const* kScaleField = "scale";
+constexpr char const* kHeadsField = "heads";
 
 std::atomic<ILoggerFinder*> loggerFinder{nullptr};
 
@@ -33,24 +34,43 @@ int32_t report(char const* fault) noexcept {
     return -1;
 }
 
-bool equals(Dims const& dims, std::initializer_list<int64_t> wanted) noexcept {
-    return dims.nbDims == kRank && std::equal(wanted.begin(), wanted.end(), dims.d);
+struct Settings {
+    Layout layout;  // which the version decides
+    float scale;
+    int32_t heads;
+};
+
+char const* versionOf(Layout layout) noexcept {
+    return layout == Layout::kHeads ? kFirstPluginVersion : kPluginVersion;
 }
 
-AttentionShape shapeOf(Dims const& query, Dims const& value, Dims const& bias) noexcept {
-    return {query.d[0], query.d[1], query.d[2], value.d[2], query.d[3], value.d[3], bias.d[1]};
+// The attributes of one version, with their values where there are any.
+struct Fields {
+    PluginField each[2];
+    PluginFieldCollection all;
+
+    Fields(Layout layout, float const* scale, int32_t const* heads) noexcept
+        : each{{kScaleField, scale, PluginFieldType::kFLOAT32, 1}, {kHeadsField, heads, PluginFieldType::kINT32, 1}},
+          all{layout == Layout::kHeads ? 1 : 2, each} {}
+    Fields(Fields const&) = delete;  // `all` points into this object
+    Fields& operator=(Fields const&) = delete;
+};
+
+template <typename T>
+std::optional<T> findField(PluginFieldCollection const* given, char const* name, PluginFieldType type) noexcept {
+    for (int32_t i = 0; given && i < given->nbFields; ++i) {
+        PluginField const& field = given->fields[i];
+        if (!field.name || std::strcmp(field.name, name) != 0) continue;
+        if (!field.data || field.type != type || field.length != 1) break;
+        T value;
+        std::memcpy(&value, field.data, sizeof value);  // a plan's bytes need not be aligned
+        return value;
+    }
+    return {};
 }
 
-char const* refusal(Dims const& query, Dims const& key, Dims const& value, Dims const& bias) noexcept {
-    AttentionShape const s = shapeOf(query, value, bias);
-    bool const fit = query.nbDims == kRank && equals(key, {s.batch, s.heads, s.keyDepth, s.keys}) &&
-                     equals(value, {s.batch, s.heads, s.keys, s.valueDepth}) &&
-                     equals(bias, {1, s.biasHeads, s.queries, s.keys});
-    return fit ? cdedge::refusal(s) : "the shapes of query, key, value and bias do not fit together";
-}
-
-char const* refusal(PluginTensorDesc const* in) noexcept {
-    return refusal(in[kQuery].dims, in[kKey].dims, in[kValue].dims, in[kBias].dims);
+char const* shapeRefusal(std::optional<AttentionShape> const& shape) noexcept {
+    return shape ? refusal(*shape) : "the shapes of query, key, value and bias do not fit together";
 }
 
 char const* countRefusal(int32_t inputs, int32_t outputs) noexcept {
@@ -62,9 +82,7 @@ class AttentionPlugin final : public IPluginV3,
                               public IPluginV3OneBuild,
                               public IPluginV3OneRuntime {
 public:
-    explicit AttentionPlugin(float scale) noexcept : scale_(scale) {}
-    AttentionPlugin(AttentionPlugin const&) = delete;  // the fields point into this object
-    AttentionPlugin& operator=(AttentionPlugin const&) = delete;
+    explicit AttentionPlugin(Settings settings) noexcept : settings_(settings) {}
 
     IPluginCapability* getCapabilityInterface(PluginCapabilityType type) noexcept override {
         switch (type) {
@@ -75,9 +93,9 @@ public:
         return nullptr;
     }
 
-    IPluginV3* clone() noexcept override { return new (std::nothrow) AttentionPlugin(scale_); }
+    IPluginV3* clone() noexcept override { return new (std::nothrow) AttentionPlugin(settings_); }
     char const* getPluginName() const noexcept override { return kPluginName; }
-    char const* getPluginVersion() const noexcept override { return kPluginVersion; }
+    char const* getPluginVersion() const noexcept override { return versionOf(settings_.layout); }
     char const* getPluginNamespace() const noexcept override { return kPluginNamespace; }
 
     // Building
@@ -94,9 +112,12 @@ public:
     int32_t getOutputShapes(DimsExprs const* in, int32_t inputs, DimsExprs const*, int32_t, DimsExprs* out,
                             int32_t outputs, IExprBuilder&) noexcept override {
         if (char const* fault = countRefusal(inputs, outputs)) return report(fault);
-        if (in[kQuery].nbDims != kRank || in[kValue].nbDims != kRank) return report("its inputs must have four axes");
+        int32_t const rank = in[kQuery].nbDims, valueRank = in[kValue].nbDims;
+        if (!takesRank(settings_.layout, rank) || !takesRank(settings_.layout, valueRank)) {
+            return report("its inputs have the wrong number of axes");
+        }
         out[0] = in[kQuery];
-        out[0].d[3] = in[kValue].d[3];
+        out[0].d[rank - 1] = in[kValue].d[valueRank - 1];
         return 0;
     }
 
@@ -111,7 +132,8 @@ public:
                             int32_t outputs) noexcept override {
         if (char const* fault = countRefusal(inputs, outputs)) return report(fault);
         // `opt` is a shape that really occurs, whereas each tensor's `max` is only a bound on it.
-        return report(refusal(in[kQuery].opt, in[kKey].opt, in[kValue].opt, in[kBias].opt));
+        InputDims const dims{in[kQuery].opt, in[kKey].opt, in[kValue].opt, in[kBias].opt};
+        return report(shapeRefusal(shapeOf(dims, settings_.layout, settings_.heads)));
     }
 
     // Running
@@ -119,60 +141,67 @@ public:
     int32_t onShapeChange(PluginTensorDesc const* in, int32_t inputs, PluginTensorDesc const*,
                           int32_t outputs) noexcept override {
         if (char const* fault = countRefusal(inputs, outputs)) return report(fault);
-        return report(refusal(in));
+        return report(shapeRefusal(runningShape(in)));
     }
 
     int32_t enqueue(PluginTensorDesc const* in, PluginTensorDesc const*, void const* const* inputs,
                     void* const* outputs, void*, cudaStream_t stream) noexcept override {
-        if (char const* fault = refusal(in)) return report(fault);
-        AttentionShape const shape = shapeOf(in[kQuery].dims, in[kValue].dims, in[kBias].dims);
-        Attention const job{shape, scale_, inputs[kQuery], inputs[kKey], inputs[kValue], inputs[kBias], outputs[0]};
+        std::optional<AttentionShape> const shape = runningShape(in);
+        if (char const* fault = shapeRefusal(shape)) return report(fault);
+        Attention const job{*shape,         settings_.scale, inputs[kQuery], inputs[kKey],
+                            inputs[kValue], inputs[kBias],   outputs[0],     settings_.layout};
         Precision const precision = in[kQuery].type == DataType::kHALF ? Precision::kHalf : Precision::kFloat;
         cudaError_t const status = launchAttention(job, precision, stream);
         return report(status == cudaSuccess ? nullptr : cudaGetErrorString(status));
     }
 
     IPluginV3* attachToContext(IPluginResourceContext*) noexcept override { return clone(); }
-    PluginFieldCollection const* getFieldsToSerialize() noexcept override { return &fields_; }
+    PluginFieldCollection const* getFieldsToSerialize() noexcept override { return &fields_.all; }
 
 private:
-    float scale_;
-    PluginField field_{kScaleField, &scale_, PluginFieldType::kFLOAT32, 1};
-    PluginFieldCollection fields_{1, &field_};
+    std::optional<AttentionShape> runningShape(PluginTensorDesc const* in) const noexcept {
+        InputDims const dims{in[kQuery].dims, in[kKey].dims, in[kValue].dims, in[kBias].dims};
+        return shapeOf(dims, settings_.layout, settings_.heads);
+    }
+
+    Settings settings_;
+    Fields fields_{settings_.layout, &settings_.scale, &settings_.heads};
 };
 
 class AttentionCreator final : public IPluginCreatorV3One {
 public:
+    explicit AttentionCreator(Layout layout) noexcept : layout_(layout) {}
+
     char const* getPluginName() const noexcept override { return kPluginName; }
-    char const* getPluginVersion() const noexcept override { return kPluginVersion; }
+    char const* getPluginVersion() const noexcept override { return versionOf(layout_); }
     char const* getPluginNamespace() const noexcept override { return kPluginNamespace; }
-    PluginFieldCollection const* getFieldNames() noexcept override { return &fields_; }
+    PluginFieldCollection const* getFieldNames() noexcept override { return &fields_.all; }
 
     IPluginV3* createPlugin(char const*, PluginFieldCollection const* given, TensorRTPhase) noexcept override {
-        for (int32_t i = 0; given && i < given->nbFields; ++i) {
-            PluginField const& field = given->fields[i];
-            if (!field.name || std::strcmp(field.name, kScaleField) != 0) continue;
-            if (!field.data || field.type != PluginFieldType::kFLOAT32 || field.length != 1) break;
-            float scale;
-            std::memcpy(&scale, field.data, sizeof scale);  // a plan's bytes need not be aligned
-            if (std::isfinite(scale)) return new (std::nothrow) AttentionPlugin(scale);
+        float const scale = findField<float>(given, kScaleField, PluginFieldType::kFLOAT32).value_or(NAN);
+        int32_t const heads = findField<int32_t>(given, kHeadsField, PluginFieldType::kINT32).value_or(0);
+        if (!std::isfinite(scale)) {
+            report("it needs the attribute `scale`, one finite float");
+        } else if (layout_ == Layout::kTokens && heads < 1) {
+            report("it needs the attribute `heads`, one positive integer");
+        } else {
+            return new (std::nothrow) AttentionPlugin({layout_, scale, heads});
         }
-        report("it needs the attribute `scale`, one finite float");
         return nullptr;
     }
 
 private:
-    PluginField field_{kScaleField, nullptr, PluginFieldType::kFLOAT32, 1};
-    PluginFieldCollection fields_{1, &field_};
+    Layout layout_;
+    Fields fields_{layout_, nullptr, nullptr};
 };
 
 }  // namespace
 }  // namespace cdedge
 
 nvinfer1::IPluginCreatorInterface* const* getCreators(int32_t& count) {
-    static cdedge::AttentionCreator creator;
-    static nvinfer1::IPluginCreatorInterface* const creators[] = {&creator};
-    count = 1;
+    static cdedge::AttentionCreator first(cdedge::Layout::kHeads), second(cdedge::Layout::kTokens);
+    static nvinfer1::IPluginCreatorInterface* const creators[] = {&first, &second};
+    count = std::size(creators);
     return creators;
 }
 

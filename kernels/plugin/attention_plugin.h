@@ -1,7 +1,10 @@
-// The attention kernel as a TensorRT layer, for TensorRT 10.3 to 11.
+// The attention kernels as a TensorRT layer, for TensorRT 10.3 to 11.
 //
-// Inputs: query, key, value and bias, shaped as attention.h says, and all FP32 or all FP16. Attribute: `scale`.
-// Nothing here calls into libnvinfer, so one build loads in any of those versions.
+// Inputs: query, key, value and bias, shaped as attention.h says, and all FP32 or all FP16. The library holds two
+// versions of the layer:
+//   "2"  Layout::kTokens. The tokens may span several axes. Attributes: `scale` and `heads`.
+//   "1"  Layout::kHeads, for the plans that were built with it. Attribute: `scale`.
+// Nothing here calls into libnvinfer, so one build loads in any of those versions of TensorRT.
 #pragma once
 
 #include <NvInferRuntime.h>
@@ -10,7 +13,8 @@ namespace cdedge {
 
 // As in cdedge/backends/tensorrt/plugin_library.py. Plans store these: a new meaning needs a new version.
 constexpr char const* kPluginName = "CdedgeAttention";
-constexpr char const* kPluginVersion = "1";
+constexpr char const* kPluginVersion = "2";
+constexpr char const* kFirstPluginVersion = "1";
 constexpr char const* kPluginNamespace = "cdedge";
 
 }  // namespace cdedge

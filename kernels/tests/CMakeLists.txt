@@ -1,12 +1,19 @@
-find_package(Threads REQUIRED)
+add_library(host_block OBJECT host/block.cpp) # without sanitizers: see block.h
+target_compile_options(host_block PRIVATE -O2 -Wall -Wextra)
 
 function(add_host_program name sanitizers)
-  add_executable(${name} attention_on_host.cpp ${ARGN})
+  add_executable(${name} host/attention_on_host.cpp ${ARGN} $<TARGET_OBJECTS:host_block>)
+  target_include_directories(${name} BEFORE PRIVATE host) # its mma.h comes before CUDA's
   # CUDA code reads floats as float4, and its `#pragma unroll` means nothing here.
   target_compile_options(${name} PRIVATE -O1 -g1 -Wall -Wextra -Wno-unknown-pragmas -fno-strict-aliasing
                                          -fsanitize=${sanitizers} -fno-sanitize-recover=all)
   target_link_options(${name} PRIVATE -fsanitize=${sanitizers})
-  target_link_libraries(${name} PRIVATE Threads::Threads)
+endfunction()
+
+# Passes if the command prints `words`.
+function(add_fault_test name words)
+  add_test(NAME ${name} COMMAND ${CMAKE_COMMAND} -E env ${ARGN})
+  set_tests_properties(${name} PROPERTIES PASS_REGULAR_EXPRESSION ${words})
 endfunction()
 
 add_host_program(kernel_asan address,undefined kernel_test.cpp)
@@ -17,30 +24,40 @@ execute_process(COMMAND setarch -R true RESULT_VARIABLE setarch_status OUTPUT_QU
 if(setarch_status EQUAL 0)
   set(fixed_addresses setarch -R)
 endif()
-set(run_tsan ${CMAKE_COMMAND} -E env TSAN_OPTIONS=halt_on_error=1 ${fixed_addresses} $<TARGET_FILE:kernel_tsan>)
+set(run_tsan TSAN_OPTIONS=halt_on_error=1 ${fixed_addresses} $<TARGET_FILE:kernel_tsan>)
 set(run_asan ${fixed_addresses} $<TARGET_FILE:kernel_asan>)
+set(quietly TSAN_OPTIONS=halt_on_error=1:symbolize=0 ASAN_OPTIONS=symbolize=0 ${fixed_addresses})
 
 add_test(NAME kernel_asan COMMAND ${run_asan})
-add_test(NAME kernel_tsan COMMAND ${run_tsan})
+add_test(NAME kernel_tsan COMMAND ${CMAKE_COMMAND} -E env ${run_tsan})
 
-add_test(NAME kernel_asan_catches_overrun COMMAND ${CMAKE_COMMAND} -E env ${run_asan} short-bias)
-set_tests_properties(kernel_asan_catches_overrun PROPERTIES PASS_REGULAR_EXPRESSION "heap-buffer-overflow")
-foreach(barrier RANGE 8) # all nine that a block of ltmffnet's reaches
-  add_test(NAME kernel_tsan_catches_dropped_barrier_${barrier} COMMAND ${run_tsan} drop-barrier ${barrier})
-  set_tests_properties(kernel_tsan_catches_dropped_barrier_${barrier} PROPERTIES PASS_REGULAR_EXPRESSION "data race")
+set(kernels scalar tensor_core)
+set(last_barriers 8 3) # of those that a block of ltmffnet's reaches
+foreach(kernel last_barrier IN ZIP_LISTS kernels last_barriers)
+  add_fault_test(kernel_${kernel}_overrun_is_caught "heap-buffer-overflow"
+                 ${quietly} $<TARGET_FILE:kernel_asan> short-bias ${kernel})
+  foreach(barrier RANGE ${last_barrier})
+    add_fault_test(kernel_${kernel}_dropped_barrier_${barrier}_is_caught "data race"
+                   ${quietly} $<TARGET_FILE:kernel_tsan> drop-barrier ${kernel} ${barrier})
+  endforeach()
 endforeach()
 
-foreach(architecture ${supported_architectures})
-  add_test(NAME kernel_no_spills_sm_${architecture}
-           COMMAND ${CMAKE_CUDA_COMPILER} -std=c++17 -cubin -arch=sm_${architecture} -o sm_${architecture}.cubin
-                   -Xptxas=-v,-warn-spills,-warn-lmem-usage,-Werror ${PROJECT_SOURCE_DIR}/attention/attention.cu)
-endforeach()
+add_fault_test(kernel_wmma_alignment_is_checked "aligned to 32 bytes" ${run_asan} wmma alignment)
+add_fault_test(kernel_wmma_stride_is_checked "multiple of 16 bytes" ${run_asan} wmma stride)
+add_fault_test(kernel_wmma_uniformity_is_checked "made different calls" ${run_asan} wmma uniformity)
+add_fault_test(kernel_wmma_divergence_is_checked "wait at different" ${run_asan} wmma divergence)
+
+# A spill on any GPU fails the build. The PTX is kept, to show what the compiler made of the source.
+target_compile_options(attention PRIVATE "$<$<COMPILE_LANGUAGE:CUDA>:-Xptxas=-v,-warn-spills,-warn-lmem-usage,-Werror;\
+--keep;--keep-dir=${CMAKE_CURRENT_BINARY_DIR}>")
+add_test(NAME kernel_ptx COMMAND ${CMAKE_COMMAND} -P ${CMAKE_CURRENT_SOURCE_DIR}/check_ptx.cmake)
+
+add_test(NAME kernel_benchmark_lists_blocks COMMAND attention_benchmark 4 16)
+set_tests_properties(kernel_benchmark_lists_blocks PROPERTIES PASS_REGULAR_EXPRESSION "\n64 32 64\n")
 
 if(TARGET cdedge_attention)
-  find_package(CUDAToolkit REQUIRED)
   add_host_program(plugin_class address plugin_test.cpp ../plugin/attention_plugin.cpp)
   target_include_directories(plugin_class SYSTEM PRIVATE ${TENSORRT_INCLUDE_DIR})
-  target_link_libraries(plugin_class PRIVATE CUDA::cudart_static)
   add_test(NAME plugin_class COMMAND ${fixed_addresses} $<TARGET_FILE:plugin_class>)
 else()
   add_test(NAME plugin_class COMMAND ${CMAKE_COMMAND} -E echo "Skipped: TENSORRT_INCLUDE_DIR is not set")

@@ -1,4 +1,6 @@
 import re
+from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
@@ -7,6 +9,7 @@ import pytest
 from cdedge.backends.tensorrt import plugin_library
 from cdedge.backends.tensorrt.plugin_build import kernel_sources
 from cdedge.backends.tensorrt.plugin_rewrite import MAX_KEYS, fuse_attention
+from cdedge.errors import BackendError
 from support.attention_graphs import parse_model, reference_session
 
 GRAPH = """
@@ -18,15 +21,34 @@ attention (float[n, 2, 7, 3] q, float[n, 2, 3, 7] k, float[n, 2, 7, 5] v) => (fl
     out = MatMul (weights, v)
 }
 """
+LAYOUT = ("Reshape", "Transpose")
+# As a network writes it: 2 heads, 2 x 3 queries and 2 keys, so that a wrong order of axes still has the right shape.
+PROJECTED = """
+attention (float[n, 2, 3, 4] a, float[n, 2, 4] b, float[n, 2, 4] c) => (float[n, 2, 3, 4] y) {
+    split_q = Reshape (a, by_query)
+    split_k = Reshape (b, by_key)
+    split_v = Reshape (c, by_key)
+    q = Transpose <perm = [0, 2, 1, 3]> (split_q)
+    k = Transpose <perm = [0, 2, 3, 1]> (split_k)
+    v = Transpose <perm = [0, 2, 1, 3]> (split_v)
+    products = MatMul (q, k)
+    scaled = Mul (products, scale)
+    scores = Add (scaled, bias)
+    weights = Softmax <axis = -1> (scores)
+    mixed = MatMul (weights, v)
+    joined = Transpose <perm = [0, 2, 1, 3]> (mixed)
+    y = Reshape (joined, whole)
+}
+"""
+SHAPES = {"by_query": [-1, 6, 2, 2], "by_key": [-1, 2, 2, 2], "whole": [-1, 2, 3, 4], "flat": [-1, 6, 4]}
 
 
-def attention(edits=(), bias=(2, 7, 7), scale=0.7, dtype=np.float32):
-    text = GRAPH
+def attention(edits=(), bias=(2, 7, 7), scale=0.7, dtype=np.float32, text=GRAPH):
     for old, new in dict(edits).items():
         assert old in text
         text = text.replace(old, new)
     model = parse_model(
-        text, scale=np.array(scale, dtype), bias=np.random.default_rng(0).normal(size=bias).astype(dtype)
+        text, scale=np.array(scale, dtype), bias=np.random.default_rng(0).normal(size=bias).astype(dtype), **SHAPES
     )
     onnx.checker.check_model(model, full_check=True)
     return model
@@ -55,12 +77,36 @@ def test_attention_becomes_one_node_that_computes_the_same(variant):
     assert fuse_attention(model) == 1
     assert fuse_attention(model) == 0
     onnx.checker.check_model(model)
-    assert {node.op_type for node in model.graph.node} <= {"CdedgeAttention", "Constant", "Unsqueeze"}
+    (plugin,) = (node for node in model.graph.node if node.op_type not in ("Constant", "Unsqueeze", *LAYOUT))
     assert not model.functions  # before TensorRT 10.7, a function of the same name would win over the plugin
-    attributes = {each.name: onnx.helper.get_attribute_value(each) for each in model.graph.node[-1].attribute}
-    assert attributes == {"scale": float(dtype(0.7)), "plugin_version": b"1", "plugin_namespace": b"cdedge"}
+    attributes = {each.name: onnx.helper.get_attribute_value(each) for each in plugin.attribute}
+    assert attributes == {"scale": float(dtype(0.7)), "heads": 2, "plugin_version": b"2", "plugin_namespace": b"cdedge"}
     (found,) = reference_session(model.SerializeToString()).run(None, feed)
     np.testing.assert_allclose(found, expected, atol=4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("edits", "transposes"),
+    [
+        pytest.param({}, 0, id="as projections leave them"),
+        pytest.param({"[0, 2, 3, 1]> (split_k)": "[0, 1, 3, 2]> (split_k)"}, 2, id="keys in another order"),
+        pytest.param({"[n, 2, 4] c": "[n, 4, 2] c"}, 2, id="values with other channels"),
+        pytest.param({"[0, 2, 1, 3]> (mixed)": "[0, 2, 3, 1]> (mixed)"}, 2, id="heads merged in another order"),
+        pytest.param({"[n, 2, 3, 4] y": "[n, 6, 4] y", "whole": "flat"}, 2, id="output of another shape"),
+        pytest.param({"] y)": "] y, float[n, 2, 6, 2] mixed)"}, 2, id="heads are an output"),
+        pytest.param({"] y)": "] y, float[n, 2, 6, 2] q)"}, 1, id="queries are an output"),
+    ],
+)
+def test_the_reshapes_and_transposes_go_too_where_they_only_split_and_merge_heads(edits, transposes):
+    model, rng = attention(edits, bias=(2, 6, 2), text=PROJECTED), np.random.default_rng(1)
+    portable = reference_session(model.SerializeToString())
+    feed = {each.name: rng.normal(size=(3, *each.shape[1:])).astype(np.float32) for each in portable.get_inputs()}
+    assert fuse_attention(model) == 1
+    counts = Counter(node.op_type for node in model.graph.node)
+    assert counts["Transpose"] == transposes and bool(counts["Reshape"]) == bool(transposes)
+    fused = reference_session(model.SerializeToString())
+    for found, expected in zip(fused.run(None, feed), portable.run(None, feed), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -91,5 +137,21 @@ def test_python_and_the_plugin_agree_on_their_constants():
         "kMaxKeys": str(MAX_KEYS),
         "kPluginName": plugin_library.PLUGIN_NAME,
         "kPluginVersion": plugin_library.PLUGIN_VERSION,
+        "kFirstPluginVersion": plugin_library.FIRST_PLUGIN_VERSION,
         "kPluginNamespace": plugin_library.PLUGIN_NAMESPACE,
     }
+
+
+def test_a_library_with_the_first_version_alone_runs_its_plans_but_builds_none(tmp_path, monkeypatch):
+    (tmp_path / "old.so").touch()
+    monkeypatch.setenv("CDEDGE_PLUGIN", str(tmp_path / "old.so"))
+    monkeypatch.setattr(plugin_library, "shared_logger", lambda _: SimpleNamespace(errors=[]))
+    loaded = []
+    registry = SimpleNamespace(
+        load_library=loaded.append, get_creator=lambda _, version, __: (loaded and version == "1") or None
+    )
+    trt = SimpleNamespace(get_plugin_registry=lambda: registry)
+    plugin_library.load_library(trt)
+    with pytest.raises(BackendError, match="older cdedge: run `cdedge build-plugin`"):
+        plugin_library.load_library(trt, plugin_library.PLUGIN_VERSION)
+    assert len(loaded) == 1

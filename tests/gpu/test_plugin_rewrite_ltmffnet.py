@@ -1,39 +1,53 @@
-"""The rewrite on ltmffnet as it is really exported."""
+"""The rewrite on ltmffnet as it is really exported, with one block a stage."""
 
 from collections import Counter, defaultdict
 
 import numpy as np
+import pytest
+import torch
 
 from cdedge.backends.tensorrt.plugin_rewrite import fuse_attention
+from cdedge_calib.graph import copy_model
 from cdedge_calib.layers import find_layers
+from cdedge_calib.placement import worthwhile
 from cdedge_calib.qdq import insert_qdq
 from cdedge_export.half import to_half
-from cdedge_export.probes import scene_tiles
-from cdedge_export.random_weights import random_network
 from cdedge_export.trace import trace
+from cdedge_models.networks.ltmffnet import LTMFFNet, LWTBlock
+from cdedge_models.registry import NETWORKS
 from support.attention_graphs import reference_session
 
+ATTENTIONS = 8
+PRE, POST = np.random.default_rng(0).integers(0, 256, (2, 1, 256, 256, 3), np.uint8)
 
-def test_every_attention_is_fused_in_each_precision_and_the_output_stays():
-    network, manifest = random_network("ltmffnet")
-    pre, post = scene_tiles(manifest.tile_size, 1)
-    exact = trace(network, manifest)
-    layers = find_layers(exact.graph)
-    graphs = {
-        "fp32": (exact, 1e-5),
-        "fp16": (to_half(exact, [(pre, post)])[0], 5e-3),
-        "int8": (insert_qdq(exact, layers, layers, defaultdict(lambda: (-8.0, 8.0)), "tensorrt"), None),
-    }
-    for precision, (model, tolerance) in graphs.items():
-        portable = model.SerializeToString()
-        attentions = sum(node.op_type == "Softmax" for node in model.graph.node)
-        assert fuse_attention(model) == attentions >= 32, precision
-        counts = Counter(node.op_type for node in model.graph.node)
-        assert (counts["CdedgeAttention"], counts["Softmax"]) == (attentions, 0)
-        if tolerance:  # INT8's made-up ranges serve to count only
-            before, after = (
-                reference_session(graph).run(None, {"pre": pre, "post": post})[0]
-                for graph in (portable, model.SerializeToString())
-            )
-            assert before.std() > tolerance
-            np.testing.assert_allclose(after, before, atol=tolerance)
+
+@pytest.fixture(scope="module")
+def exact():
+    torch.manual_seed(0)
+    network = LTMFFNet(depths=(1, 1, 1, 1))
+    for block in network.modules():
+        if isinstance(block, LWTBlock):
+            block.attention.project.weight.data *= 10  # so that a wrong attention shows in the output
+    return trace(network, NETWORKS["ltmffnet"].manifest())
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("fp32", 1e-5), ("fp16", 5e-3), ("int8", None)])
+def test_each_attention_becomes_one_node_and_the_output_stays(exact, precision, tolerance):
+    model = copy_model(exact)
+    if precision == "int8":  # its made-up ranges serve to count only
+        layers = find_layers(model.graph)
+        model = insert_qdq(model, layers, worthwhile(layers, "tensorrt"), defaultdict(lambda: (-8.0, 8.0)), "tensorrt")
+    if precision != "fp32":
+        model, _ = to_half(model, [])
+    portable, before = model.SerializeToString(), Counter(node.op_type for node in model.graph.node)
+    assert fuse_attention(model) == ATTENTIONS
+    removed = before - Counter(node.op_type for node in model.graph.node)
+    each = {"MatMul": 2, "Mul": 1, "Add": 1, "Softmax": 1, "Reshape": 4, "Transpose": 4}
+    assert removed == {name: count * ATTENTIONS for name, count in each.items()}
+    if tolerance:
+        expected, found = (
+            reference_session(graph).run(None, {"pre": PRE, "post": POST})[0]
+            for graph in (portable, model.SerializeToString())
+        )
+        assert expected.std() > tolerance
+        np.testing.assert_allclose(found, expected, atol=tolerance)

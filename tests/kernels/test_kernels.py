@@ -7,6 +7,7 @@ import ctypes
 import shutil
 import sys
 from importlib.util import find_spec
+from itertools import product
 
 import pytest
 from click.testing import CliRunner
@@ -23,11 +24,13 @@ import numpy, tensorrt_rtx as trt
 from cdedge.backends.tensorrt.plugin_library import PLUGIN_NAME, PLUGIN_NAMESPACE, PLUGIN_VERSION, load_library
 
 load_library(trt)
-load_library(trt)
-creator = trt.get_plugin_registry().get_creator(PLUGIN_NAME, PLUGIN_VERSION, PLUGIN_NAMESPACE)
-scale = numpy.float32([0.5])
-fields = trt.PluginFieldCollection([trt.PluginField("scale", scale, trt.PluginFieldType.FLOAT32)])
-print(type(creator.create_plugin("layer", fields, trt.TensorRTPhase.BUILD)).__name__)
+load_library(trt, PLUGIN_VERSION)
+scale, heads = numpy.float32([0.5]), numpy.int32([2])
+fields = [trt.PluginField("scale", scale, trt.PluginFieldType.FLOAT32)]
+for version, more in (("1", []), (PLUGIN_VERSION, [trt.PluginField("heads", heads, trt.PluginFieldType.INT32)])):
+    creator = trt.get_plugin_registry().get_creator(PLUGIN_NAME, version, PLUGIN_NAMESPACE)
+    plugin = creator.create_plugin("layer", trt.PluginFieldCollection(fields + more), trt.TensorRTPhase.BUILD)
+    print(type(plugin).__name__)
 """
 
 
@@ -37,9 +40,18 @@ def build_and_test(folder, targets, tests, *settings):
     return run("ctest", "--test-dir", folder, "--output-on-failure", "--no-tests=error", "-R", tests)
 
 
-def test_the_kernel_matches_float64_under_sanitizers_and_compiles_without_spills(tmp_path):
-    report = build_and_test(tmp_path, ["kernel_asan", "kernel_tsan"], "^kernel_")
-    assert "100% tests passed" in report and "kernel_no_spills_sm_87" in report
+def test_the_kernels_match_float64_under_sanitizers_and_compile_to_tensor_cores_without_spills(tmp_path):
+    gpus = "75;87;110" if "compute_110" in run(find_nvcc(), "--list-gpu-arch") else "75;87"
+    targets = ["kernel_asan", "kernel_tsan", "attention_benchmark"]
+    report = build_and_test(tmp_path, targets, "^kernel_", f"-DCMAKE_CUDA_ARCHITECTURES={gpus}")
+    assert "100% tests passed" in report and "kernel_ptx" in report
+
+    # The PTX for sm_86 and sm_89 is that for sm_87, so only its assembly is repeated.
+    for kernel, gpu in product(("scalar", "tensor_core"), ("sm_86", "sm_89")):
+        listing = tmp_path / f"{gpu}.ptx"
+        listing.write_text((tmp_path / f"tests/{kernel}_kernel.compute_87.ptx").read_text().replace("sm_87", gpu))
+        strictly = "-Xptxas=-warn-spills,-warn-lmem-usage,-Werror"
+        run(find_nvcc(), "-cubin", f"-arch={gpu}", strictly, listing, "-o", listing.with_suffix(".cubin"))
 
 
 @each_header_folder
@@ -57,7 +69,7 @@ def test_one_command_builds_a_library_that_a_real_registry_loads(tmp_path, monke
     assert not hasattr(ctypes.CDLL(library), "cudaMalloc"), "its CUDA runtime must stay private"
     if find_spec("tensorrt_rtx") is None:
         pytest.skip("built, but tensorrt-rtx is not installed to load it")
-    assert run(sys.executable, "-c", REGISTER_AND_CREATE).splitlines()[-1] == "IPluginV3"
+    assert run(sys.executable, "-c", REGISTER_AND_CREATE).splitlines()[-2:] == ["IPluginV3"] * 2
 
 
 def test_missing_headers_are_named_and_the_old_library_stays(tmp_path, monkeypatch):

@@ -10,18 +10,32 @@ from cdedge.model.manifest import METADATA_KEY, Manifest
 
 _REFERENCE = """
 <domain: "cdedge", opset_import: ["": 19]>
-CdedgeAttention <scale, plugin_version, plugin_namespace> (query, key, value, bias) => (out) {
+CdedgeAttention <scale, heads, plugin_version, plugin_namespace> (query, key, value, bias) => (out) {
     factor = Constant <value_float: float = @scale> ()
-    q = Cast <to = 1> (query)
-    k = Cast <to = 1> (key)
-    v = Cast <to = 1> (value)
+    count = Constant <value_int: int = @heads> ()
+    first = Constant <value_ints = [0]> ()
+    rest = Constant <value_ints = [-1]> ()
+    h = Unsqueeze (count, first)
+    queries = Shape <start = 2, end = 3> (bias)
+    keys = Shape <start = 3> (bias)
+    by_query = Concat <axis = 0> (first, queries, h, rest)
+    by_key = Concat <axis = 0> (first, keys, h, rest)
+    flat_q = Cast <to = 1> (query)
+    flat_k = Cast <to = 1> (key)
+    flat_v = Cast <to = 1> (value)
     b = Cast <to = 1> (bias)
-    products = Einsum <equation = "bhnd,bhdm->bhnm"> (q, k)
+    q = Reshape (flat_q, by_query)
+    k = Reshape (flat_k, by_key)
+    v = Reshape (flat_v, by_key)
+    products = Einsum <equation = "bnhd,bmhd->bhnm"> (q, k)
     scaled = Mul (products, factor)
     scores = Add (scaled, b)
     weights = Softmax <axis = 3> (scores)
-    mixed = Einsum <equation = "bhnm,bhme->bhne"> (weights, v)
-    out = CastLike (mixed, query)
+    mixed = Einsum <equation = "bhnm,bmhe->bnhe"> (weights, v)
+    leading = Shape <end = -1> (query)
+    merged = Concat <axis = 0> (leading, rest)
+    flat = Reshape (mixed, merged)
+    out = CastLike (flat, query)
 }
 """
 

@@ -15,6 +15,10 @@ from cdedge.errors import BackendError
 from cdedge.system.files import atomic_path, cache_folder
 
 
+class MissingToolError(BackendError):
+    """This machine lacks something that the build needs, as opposed to the build going wrong."""
+
+
 def kernel_sources() -> Path:
     """kernels/ lies inside an installed package, and beside it in the source folder."""
     package = Path(cdedge.__file__).parent
@@ -33,11 +37,11 @@ def find_nvcc() -> str | None:
 def build_library(tensorrt_include: Path | None = None, architectures: Sequence[int] = ()) -> Path:
     """Build the library and put it where the backend looks. By default it is for this machine's GPU."""
     if sys.platform != "linux":
-        raise BackendError("the plugin builds on Linux only: engines work without it")
+        raise MissingToolError("the plugin builds on Linux only: engines work without it")
     if (cmake := shutil.which("cmake")) is None:
-        raise BackendError("CMake was not found: run `pip install cmake`")
+        raise MissingToolError("CMake was not found: run `pip install cmake`")
     if (nvcc := find_nvcc()) is None:
-        raise BackendError(
+        raise MissingToolError(
             "nvcc was not found: install the CUDA toolkit (on a Jetson, nvidia-jetpack) or set CUDA_HOME"
         )
 
@@ -66,7 +70,7 @@ def _run(command: list[str]) -> None:
     if result.returncode == 0:
         return
     if "NvInferRuntime.h was not found" in result.stdout:
-        raise BackendError(
+        raise MissingToolError(
             "TensorRT's headers were not found, and pip's package has none: install libnvinfer-headers-dev, "
             "or pass --tensorrt-include with the folder that holds NvInferRuntime.h"
         )

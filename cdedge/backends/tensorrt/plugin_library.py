@@ -10,7 +10,8 @@ from cdedge.errors import BackendError
 from cdedge.system.files import cache_folder
 
 # As in kernels/plugin/attention_plugin.h.
-PLUGIN_NAME, PLUGIN_VERSION, PLUGIN_NAMESPACE = "CdedgeAttention", "1", "cdedge"
+PLUGIN_NAME, PLUGIN_VERSION, PLUGIN_NAMESPACE = "CdedgeAttention", "2", "cdedge"
+FIRST_PLUGIN_VERSION = "1"  # which every library holds
 LIBRARY_NAME = "libcdedge_attention.so"
 
 _loading = Lock()
@@ -25,19 +26,24 @@ def find_library() -> Path | None:
     return path if path.is_file() else None
 
 
-def load_library(trt: ModuleType) -> None:
-    """Register the plugin for the rest of the process, in the registry that all builders and runtimes search."""
-    registry = trt.get_plugin_registry()
+def load_library(trt: ModuleType, version: str = FIRST_PLUGIN_VERSION) -> None:
+    """Register the plugin for the rest of the process, in the registry that all builders and runtimes search.
 
-    identity = (PLUGIN_NAME, PLUGIN_VERSION, PLUGIN_NAMESPACE)
+    An older library still runs the plans that were built with it. Building a plan needs `PLUGIN_VERSION`.
+    """
+    registry, path = trt.get_plugin_registry(), library_path()
+
+    def holds(wanted: str) -> bool:
+        return registry.get_creator(PLUGIN_NAME, wanted, PLUGIN_NAMESPACE) is not None
+
     with _loading:
-        if registry.get_creator(*identity) is not None:
-            return
-        shared_logger(trt).errors.clear()  # not finding it yet is no error
-        if (path := find_library()) is None:
-            raise BackendError(
-                f"the attention plugin is needed, but {library_path()} is missing: run `cdedge build-plugin`"
-            )
-        registry.load_library(str(path))
-        if registry.get_creator(*identity) is None:
-            raise failure(trt, f"load the attention plugin from {path}", "run `cdedge build-plugin`")
+        if not holds(FIRST_PLUGIN_VERSION):
+            shared_logger(trt).errors.clear()  # not finding it yet is no error
+            if not path.is_file():
+                raise BackendError(f"the attention plugin is needed, but {path} is missing: run `cdedge build-plugin`")
+            registry.load_library(str(path))
+            if not holds(FIRST_PLUGIN_VERSION):
+                raise failure(trt, f"load the attention plugin from {path}", "run `cdedge build-plugin`")
+        if not holds(version):
+            shared_logger(trt).errors.clear()
+            raise BackendError(f"{path} was built by an older cdedge: run `cdedge build-plugin`")

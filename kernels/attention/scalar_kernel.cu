@@ -1,25 +1,21 @@
+// Attention without tensor cores: for FP32, and for the FP16 that the other kernel does not take.
 // One thread owns one query, and keeps that query's scores in registers from the first product to the last.
 //
 // Left to read its own row, each thread would touch a different cache line. So the block moves Q, the bias and the
 // output through a shared tile, 32 columns at a time, with a warp on each row of global memory. K and V pass through
 // shared memory in slices of the same depth, which all threads read at one address: a broadcast of four floats.
-//
-// The tests run this file on the CPU, so it uses no warp intrinsics, tensor cores or PTX.
-#include "attention.h"
-
 #include <cuda_fp16.h>
 
 #include <cmath>
 
-namespace cdedge {
+#include "kernels.h"
+
+namespace cdedge::scalar {
 namespace {
 
-constexpr int kThreads = 128;           // and queries, a block
 constexpr int kSlice = 32;              // columns that are staged at once
 constexpr int kTilePitch = kSlice + 1;  // odd, so that the threads' rows start in different banks
 constexpr int kSums = 8;                // output columns that a thread sums at once
-constexpr int kMaxGrid = 65535;         // CUDA's limit in y and z
-constexpr int kMaxDepth = 65536;        // keeps offsets within a block in 32 bits
 constexpr float kLog2E = 1.44269504088896341f;
 
 __device__ __forceinline__ float widen(float value) { return value; }
@@ -35,24 +31,43 @@ __device__ __forceinline__ void multiplyAdd(float* sums, float factor, float4 fo
     sums[3] = fmaf(factor, four.w, sums[3]);
 }
 
-// The block copies Rows x Columns from column `first` of a rows x columns matrix, with zeros beyond its edges.
+template <typename T>
+struct Matrix {
+    T* start;
+    int rows, columns, rowStride, columnStride = 1;
+
+    __device__ T& at(int row, int column) const { return start[row * rowStride + column * columnStride]; }
+};
+
+// This block's head of a tensor with `tokens` an image: `rows` of them from `first`, by `depth`.
+template <typename T>
+__device__ __forceinline__ Matrix<T> headOf(Attention const& job, T* tensor, int64_t tokens, int depth, int first,
+                                            int rows) {
+    int const heads = job.shape.heads;
+    if (job.layout == Layout::kHeads) {
+        return {tensor + ((int64_t{blockIdx.x} * heads + blockIdx.y) * tokens + first) * depth, rows, depth, depth};
+    }
+    return {tensor + ((blockIdx.x * tokens + first) * heads + blockIdx.y) * depth, rows, depth, heads * depth};
+}
+
+// The block copies Rows x Columns from a corner of the matrix, with zeros beyond its edges.
 template <int Rows, int Columns, int Pitch, typename T>
-__device__ __forceinline__ void stage(float* to, T const* __restrict__ matrix, int rows, int columns, int first) {
+__device__ __forceinline__ void stage(float* to, Matrix<T const> const& matrix, int top, int left) {
     int const column = threadIdx.x % Columns;
 #pragma unroll 8
     for (int row = threadIdx.x / Columns; row < Rows; row += kThreads / Columns) {
-        bool const inside = row < rows && first + column < columns;
-        to[row * Pitch + column] = inside ? widen(matrix[row * columns + first + column]) : 0.0f;
+        bool const inside = top + row < matrix.rows && left + column < matrix.columns;
+        to[row * Pitch + column] = inside ? widen(matrix.at(top + row, left + column)) : 0.0f;
     }
 }
 
 // The reverse of `stage`, for the tile.
 template <typename T>
-__device__ __forceinline__ void unstage(float const* tile, T* __restrict__ matrix, int rows, int columns, int first) {
+__device__ __forceinline__ void unstage(float const* tile, Matrix<T> const& matrix, int left) {
     int const column = threadIdx.x % kSlice;
-    if (first + column >= columns) return;
-    for (int row = threadIdx.x / kSlice; row < rows; row += kThreads / kSlice) {
-        store(&matrix[row * columns + first + column], tile[row * kTilePitch + column]);
+    if (left + column >= matrix.columns) return;
+    for (int row = threadIdx.x / kSlice; row < matrix.rows; row += kThreads / kSlice) {
+        store(&matrix.at(row, left + column), tile[row * kTilePitch + column]);
     }
 }
 
@@ -70,9 +85,8 @@ __device__ __forceinline__ float exponentiate(float (&scores)[kMaxKeys]) {
     return 1.0f / sum;
 }
 
-// The grid is batch x heads x tiles of queries. Batch varies fastest, so blocks that share a bias tile run together.
 template <typename T>
-__global__ void __launch_bounds__(kThreads, 4) attentionKernel(Attention job) {
+__global__ void __launch_bounds__(kThreads, 4) scalarKernel(Attention job) {
     __shared__ float tile[kThreads * kTilePitch];
     __shared__ float4 operand[kSlice * kMaxKeys / 4];  // a slice of K, and later of V
     float* const operandFloats = reinterpret_cast<float*>(operand);
@@ -81,14 +95,11 @@ __global__ void __launch_bounds__(kThreads, 4) attentionKernel(Attention job) {
     int const keys = shape.keys, keyDepth = shape.keyDepth, valueDepth = shape.valueDepth;
     int const firstQuery = blockIdx.z * kThreads;
     int const rows = atMost(shape.queries - firstQuery, kThreads);
-    int64_t const head = blockIdx.x * shape.heads + blockIdx.y;
-    int64_t const firstRow = head * shape.queries + firstQuery;
     int64_t const firstBiasRow = (shape.biasHeads == 1 ? 0 : blockIdx.y) * shape.queries + firstQuery;
-    T const* const q = static_cast<T const*>(job.query) + firstRow * keyDepth;
-    T const* const k = static_cast<T const*>(job.key) + head * keyDepth * keys;
-    T const* const v = static_cast<T const*>(job.value) + head * keys * valueDepth;
-    T const* const bias = static_cast<T const*>(job.bias) + firstBiasRow * keys;
-    T* const out = static_cast<T*>(job.out) + firstRow * valueDepth;
+    auto const q = headOf(job, static_cast<T const*>(job.query), shape.queries, keyDepth, firstQuery, rows);
+    auto k = headOf(job, static_cast<T const*>(job.key), keys, keyDepth, 0, keys);  // wanted as depth x keys
+    k = job.layout == Layout::kHeads ? Matrix<T const>{k.start, keyDepth, keys, keys}
+                                     : Matrix<T const>{k.start, keyDepth, keys, 1, k.rowStride};
 
     float* const ownRow = tile + threadIdx.x * kTilePitch;
     bool const hasQuery = static_cast<int>(threadIdx.x) < rows;  // other threads only help to copy
@@ -96,8 +107,8 @@ __global__ void __launch_bounds__(kThreads, 4) attentionKernel(Attention job) {
 
     for (int first = 0; first < keyDepth; first += kSlice) {
         int const depth = atMost(keyDepth - first, kSlice);
-        stage<kThreads, kSlice, kTilePitch>(tile, q, rows, keyDepth, first);
-        stage<kSlice, kMaxKeys, kMaxKeys>(operandFloats, k + first * keys, depth, keys, 0);
+        stage<kThreads, kSlice, kTilePitch>(tile, q, 0, first);
+        stage<kSlice, kMaxKeys, kMaxKeys>(operandFloats, k, first, 0);
         __syncthreads();
         for (int d = 0; hasQuery && d < depth; ++d) {
 #pragma unroll
@@ -108,10 +119,11 @@ __global__ void __launch_bounds__(kThreads, 4) attentionKernel(Attention job) {
         __syncthreads();
     }
 
+    Matrix<T const> const bias{static_cast<T const*>(job.bias) + firstBiasRow * keys, rows, keys, keys};
 #pragma unroll
     for (int first = 0; first < kMaxKeys; first += kSlice) {
         if (first > 0) __syncthreads();
-        stage<kThreads, kSlice, kTilePitch>(tile, bias, rows, keys, first);
+        stage<kThreads, kSlice, kTilePitch>(tile, bias, 0, first);
         __syncthreads();
 #pragma unroll
         for (int key = first; key < first + kSlice; ++key) {
@@ -121,9 +133,11 @@ __global__ void __launch_bounds__(kThreads, 4) attentionKernel(Attention job) {
 
     float const inverseSum = exponentiate(scores);
 
+    auto const v = headOf(job, static_cast<T const*>(job.value), keys, valueDepth, 0, keys);
+    auto const out = headOf(job, static_cast<T*>(job.out), shape.queries, valueDepth, firstQuery, rows);
     for (int first = 0; first < valueDepth; first += kSlice) {
         int const depth = atMost(valueDepth - first, kSlice);
-        stage<kMaxKeys, kSlice, kSlice>(operandFloats, v, keys, valueDepth, first);
+        stage<kMaxKeys, kSlice, kSlice>(operandFloats, v, 0, first);
         __syncthreads();
 #pragma unroll 1
         for (int column = 0; hasQuery && column < depth; column += kSums) {
@@ -138,31 +152,18 @@ __global__ void __launch_bounds__(kThreads, 4) attentionKernel(Attention job) {
             for (int i = 0; i < kSums; ++i) ownRow[column + i] = sums[i] * inverseSum;
         }
         __syncthreads();
-        unstage(tile, out, rows, valueDepth, first);
+        unstage(tile, out, first);
     }
 }
 
 }  // namespace
 
-char const* refusal(AttentionShape const& shape) noexcept {
-    auto const within = [](int64_t value, int64_t most) { return value >= 1 && value <= most; };
-    if (!within(shape.keys, kMaxKeys)) return "there must be 1 to 64 keys";
-    if (!within(shape.keyDepth, kMaxDepth) || !within(shape.valueDepth, kMaxDepth)) return "depths must be 1 to 65536";
-    if (!within(shape.heads, kMaxGrid)) return "there must be 1 to 65535 heads";
-    if (!within(shape.queries, int64_t{kMaxGrid} * kThreads)) return "there must be 1 to 8388480 queries";
-    if (!within(shape.batch, INT32_MAX)) return "the batch must be 1 to 2147483647";
-    if (shape.biasHeads != 1 && shape.biasHeads != shape.heads) return "the bias must have one head, or all";
-    return nullptr;
+cudaError_t launch(Attention const& job, Precision precision, cudaStream_t stream) noexcept {
+    cudaLaunchConfig_t config{};
+    config.gridDim = gridFor(job.shape, kThreads);
+    config.blockDim = dim3(kThreads);
+    config.stream = stream;
+    return cudaLaunchKernelEx(&config, precision == Precision::kHalf ? scalarKernel<__half> : scalarKernel<float>, job);
 }
 
-cudaError_t launchAttention(Attention const& job, Precision precision, cudaStream_t stream) noexcept {
-    if (refusal(job.shape)) return cudaErrorInvalidValue;
-    cudaLaunchConfig_t launch{};
-    launch.gridDim = dim3(job.shape.batch, job.shape.heads, (job.shape.queries + kThreads - 1) / kThreads);
-    launch.blockDim = dim3(kThreads);
-    launch.stream = stream;
-    return cudaLaunchKernelEx(&launch, precision == Precision::kHalf ? attentionKernel<__half> : attentionKernel<float>,
-                              job);
-}
-
-}  // namespace cdedge
+}  // namespace cdedge::scalar
