@@ -23,7 +23,7 @@ from cdedge_calib.placement import worthwhile
 from cdedge_calib.qdq import insert_qdq
 from cdedge_calib.ranges import measure_ranges
 from cdedge_calib.sensitivity import Run, fall_back, rank_runs
-from cdedge_calib.session import open_session, predict
+from cdedge_calib.session import Batch, open_session, predict
 from cdedge_calib.settings import Calibration
 from cdedge_calib.tensorrt_rules import broken_rules
 from cdedge_calib.tiles import Tile, pick_tiles, tiles_digest
@@ -51,8 +51,15 @@ def quantise(model: ModelProto, manifest: Manifest, settings: Calibration, notif
         raise ModelError(f"'{manifest.name}' has no convolution or matrix product that gains from INT8: use --fp16")
     session = open_session(model)
     side = manifest.tile_size or round_up(_TILE_SIDE, manifest.size_multiple)
-    pairs = find_pairs(settings.data, labelled=False)
-    tiles = pick_tiles(pairs, side, settings.tiles, lambda batch: predict(session, batch) >= manifest.threshold)
+
+    def warn(message: str) -> None:
+        notify(f"Warning: {message}")
+
+    def find_change(batch: Batch) -> np.ndarray:
+        return predict(session, batch) >= manifest.threshold
+
+    pairs = find_pairs(settings.data, labelled=False, warn=warn)
+    tiles = pick_tiles(pairs, side, settings.tiles, find_change, settings.reading, warn)
     cache, save_cache = _open_cache(model, tiles, settings.cache, notify)
     groups = tensor_groups(layers)
     if all(name in cache.ranges.get(settings.method, ()) for group in groups for name in group):
