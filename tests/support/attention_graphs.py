@@ -78,11 +78,11 @@ def parse_model(graph_text, **constants):
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 19)], ir_version=9)
 
 
-def write_toy_model(path, *, attention=False, **manifest):
+def write_toy_model(path, *, attention=False, full=80, **manifest):
     """A model that meets the contract: of any size, or of 64 pixels with one attention."""
     model = parse_model(
         _ATTENDING if attention else _DIFFERENCING,
-        full=np.float32(80),
+        full=np.float32(full),
         last=np.int64([3]),
         heads=np.int64([1]),
         scale=np.float32(0.3),

@@ -1,0 +1,110 @@
+"""Takes one model through one backend, in a process of its own, so that a crash or a hang cannot lose the report."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import cdedge
+from cdedge.errors import CdedgeError, one_line
+
+_TIMED_SECONDS = 2.0
+_MOST_SECONDS = 3600  # a large network's plan takes many minutes on a Jetson
+_MARK = "cdedge trial: "  # opens the child's own lines, among whatever the runtimes print
+_START = f"import sys; sys.path[0] = {str(Path(cdedge.__file__).parents[1])!r}; from {__name__} import _serve; _serve()"
+
+Facts = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Trial:
+    model: str  # an ONNX file
+    backend: str
+    plugin: bool
+    folder: str  # holds pre.tif and post.tif, and takes whatever is made
+
+    @property
+    def label(self) -> str:
+        return self.backend + " + plugin" * self.plugin
+
+    @property
+    def mask(self) -> Path:
+        return Path(self.folder, f"{self.label}.tif")
+
+
+def run_apart(trial: Trial) -> Facts:
+    """All that `steps` found. `step` is the last one begun, and `status` is "ok", "absent" or "broken"."""
+    from cdedge.backends.tensorrt.plugin_library import LIBRARY_NAME, find_library
+
+    # With an empty cache, everything is really built and checked, and nothing is left behind.
+    library = find_library() or Path(trial.folder, LIBRARY_NAME)
+    environment = os.environ | {"CDEDGE_CACHE": str(Path(trial.folder, "cache")), "CDEDGE_PLUGIN": str(library)}
+    command = [sys.executable, "-c", _START, json.dumps(asdict(trial))]
+    try:
+        done = subprocess.run(command, env=environment, capture_output=True, timeout=_MOST_SECONDS)
+        output, errors, ending = done.stdout, done.stderr, f"the process ended with code {done.returncode}"
+    except subprocess.TimeoutExpired as error:
+        output, errors, ending = error.stdout or b"", error.stderr or b"", f"it was stopped after {_MOST_SECONDS} s"
+    last_words = errors.decode(errors="replace").strip().splitlines()[-1:]
+    facts: Facts = {"step": "start", "status": "broken", "detail": ": ".join([ending, *last_words])}
+    for line in output.decode(errors="replace").splitlines():
+        if line.startswith(_MARK):
+            facts |= json.loads(line.removeprefix(_MARK))
+    return facts
+
+
+def steps(trial: Trial) -> Iterator[Facts]:
+    """Facts as they are found. The last of them gives the `status`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cdedge.CdedgeWarning)
+        try:
+            yield from _steps(trial)
+        except CdedgeError as error:
+            yield {"status": "broken", "detail": one_line(error)}
+        yield {"warnings": sorted({str(each.message) for each in caught if each.category is cdedge.CdedgeWarning})}
+
+
+def _steps(trial: Trial) -> Iterator[Facts]:
+    from cdedge.backends import default_batch
+    from cdedge.backends.base import usable_cores
+    from cdedge.backends.choice import open_backend
+    from cdedge.backends.tensorrt import build_engine, plugin_build, plugin_library
+    from cdedge.backends.timing import time_backend
+    from cdedge.inference.tiling import Tiling
+    from cdedge.model.model_file import open_model_file
+
+    if trial.plugin and not plugin_library.find_library():
+        yield {"step": "compile the plugin"}
+        try:
+            plugin_build.build_library()
+        except plugin_build.MissingToolError as error:
+            yield {"status": "absent", "detail": str(error)}
+            return
+
+    yield {"step": "build and verify"}
+    path, start = Path(trial.model), time.perf_counter()
+    if trial.backend == "tensorrt":
+        path = trial.mask.with_suffix(".plan")
+        build_engine(trial.model, path, plugin=trial.plugin)
+    model = open_model_file(path)
+    tiling = Tiling.for_model(model.manifest, None)
+    with open_backend(trial.backend, model, threads=usable_cores(), max_side=tiling.window) as backend:
+        yield {"build_seconds": time.perf_counter() - start, "step": "time"}
+        side = tiling.window if tiling.fixed else tiling.core
+        timing = time_backend(backend, side, default_batch(trial.backend), _TIMED_SECONDS)
+
+    yield asdict(timing) | {"step": "run the sample scene"}
+    with cdedge.Detector(path, trial.backend) as detector:
+        result = detector.run(Path(trial.folder, "pre.tif"), Path(trial.folder, "post.tif"), trial.mask)
+    yield {"changed_pixels": result.changed_pixels, "status": "ok", "detail": ""}
+
+
+def _serve() -> None:
+    for facts in steps(Trial(**json.loads(sys.argv[1]))):
+        print(f"\n{_MARK}{json.dumps(facts)}", flush=True)
