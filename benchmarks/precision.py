@@ -1,7 +1,14 @@
-"""Size and F1 of a model in FP32, FP16 and both forms of INT8. Calibration uses the training split."""
+"""Size, F1 and graph counts of a model in FP32, FP16 and both forms of INT8. Calibration uses the training split."""
+
+from pathlib import Path
+
+import onnx
 
 from cdedge_calib.settings import TARGETS
 from common import cdedge_json, parser, print_table
+from graph_counts import HEADER, count
+
+ELSEWHERE = {"christchurch": 0.2, "paris": 0.3, "egypt": 0.5}  # metres a pixel
 
 
 def main() -> None:
@@ -11,29 +18,36 @@ def main() -> None:
     options = arguments.parse_args()
     int8 = ("--int8", "--calib", options.data / "train", "--int8-for")
     flags = {"fp32": (), "fp16": ("--fp16",), **{f"int8-{target}": (*int8, target) for target in options.int8_for}}
-    results = {}
-    for precision, extra in flags.items():
-        path = options.work / f"{options.model}-{precision}.onnx"
-        export = cdedge_json("export", "--model", options.model, *extra, "--no-engine", "-o", path, "--overwrite")
-        scores = cdedge_json(
-            "eval", "--model", path, "--data", options.data / options.split, "--backend", "onnxruntime"
-        )
-        results[precision] = export | {"f1": scores["f1"]}
-    base = results["fp32"]
+    sets = {options.split: (options.data / options.split,)} | {
+        name: (options.data.parent / "elsewhere" / name, "--resolution", metres) for name, metres in ELSEWHERE.items()
+    }
+
+    def scores(path: Path) -> list[float]:
+        evaluate = ("eval", "--model", path, "--backend", "onnxruntime", "--data")
+        return [cdedge_json(*evaluate, *data)["f1"] for data in sets.values()]
+
+    paths = {form: options.work / f"{options.model}-{form}.onnx" for form in flags}
+    exports = {
+        form: cdedge_json("export", "--model", options.model, *flags[form], "--no-engine", "-o", path, "--overwrite")
+        for form, path in paths.items()
+    }
+    f1 = {form: scores(path) for form, path in paths.items()}
     rows: list[list[object]] = [
         [
-            options.model,
-            precision,
-            f"{result['bytes'] / 1e6:.2f}",
-            f"{result['bytes'] / base['bytes']:.2f}",
-            f"{result['f1']:.4f}",
-            f"{100 * (base['f1'] - result['f1']):.2f}",
-            f"{len(result['float_layers'])} of {result['layers']}" if "layers" in result else "",
-            f"{result['cpu_speedup']:.2f}" if result["cpu_speedup"] else "",
+            form,
+            f"{export['bytes'] / 1e6:.2f}",
+            f"{export['bytes'] / exports['fp32']['bytes']:.2f}",
+            *(f"{100 * (base - own):.2f}" for base, own in zip(f1["fp32"], f1[form], strict=True)),
+            f"{len(export['float_layers'])} of {export['layers']}" if "layers" in export else "",
+            f"{export['cpu_speedup']:.2f}" if export["cpu_speedup"] else "",
         ]
-        for precision, result in results.items()
+        for form, export in exports.items()
     ]
-    print_table(["model", "precision", "MB", "x FP32", "F1", "points lost", "float layers", "CPU speed x FP32"], rows)
+    print("F1 in FP32:", ", ".join(f"{name} {score:.4f}" for name, score in zip(sets, f1["fp32"], strict=True)))
+    lost = (f"points lost, {name}" for name in sets)
+    print_table([options.model, "MB", "x FP32", *lost, "float layers", "CPU speed x FP32"], rows)
+    print()
+    print_table([options.model, *HEADER], [[form, *count(onnx.load(path)).row()] for form, path in paths.items()])
 
 
 if __name__ == "__main__":
