@@ -11,7 +11,7 @@ from cdedge.raster.formats import IMAGE_SUFFIXES, is_virtual
 from cdedge.raster.names import LABEL, POST, PRE, role_of
 from cdedge.system.text_files import parse_text
 
-_NAME_COLUMN = re.compile(r"(file|image|pair|scene|tile)?[ _]?(name|id)?s?", re.I)
+_NAME_COLUMN = re.compile(r"((file|image|pair|scene|tile)[ _]?)?(name|id)s?|file", re.I)
 
 
 def listed_pairs(path: Path, labelled: bool, warn: Warn) -> list[Pair]:
@@ -31,7 +31,8 @@ def list_roots(path: Path) -> tuple[Path, Path]:
 def names_meant(cells: list[str], known: list[str]) -> list[str]:
     """For each cell, the one of `known` that it stands for, or else its own name."""
     names = [Path(cell.replace("\\", "/")).name for cell in cells]
-    names = [Path(name).stem if name.lower().endswith(IMAGE_SUFFIXES) and name not in known else name for name in names]
+    exact = set(known)
+    names = [Path(name).stem if name.lower().endswith(IMAGE_SUFFIXES) and name not in exact else name for name in names]
     for name in names:
         check_locale(name)
     meant = match_names(dict.fromkeys(names), dict.fromkeys(known)).partners
@@ -58,37 +59,52 @@ class _Listing:
         rows = self._headed_rows(text)
         if rows is None:
             lines = ((number, self._cells(line)) for number, line in enumerate(text.split("\n"), 1))
-            rows = [(number, cells) for number, cells in lines if cells]
-        named = [(number, cells[0]) for number, cells in rows if len(cells) == 1]
+            rows = self._untitled([(number, cells) for number, cells in lines if cells])
+        named = [(number, cells[0]) for number, cells in rows if len(cells) == 1 and cells[0]]
         pairs = self._named(named) if named else {}
         pairs |= {number: self._of_paths(number, cells) for number, cells in rows if len(cells) > 1}
+        if not pairs:
+            raise InputError(f"{self._path} lists no pairs: add a line for each, with its name or its paths")
         return [pairs[number] for number in sorted(pairs)]
+
+    def _columns(self, header: list[str]) -> list[int]:
+        """Those of pre, post and label, or that of the names. None, if it is no header."""
+        roles = [role_of(cell) for cell in header]
+        if PRE not in roles or POST not in roles:
+            return [index for index, cell in enumerate(header) if _NAME_COLUMN.fullmatch(cell)][:1]
+        if any(roles.count(role) > 1 for role in (PRE, POST, LABEL)):
+            raise InputError(f"{self._path} has two columns for one thing ({', '.join(header)}): remove one")
+        return [roles.index(role) for role in (PRE, POST, LABEL) if role in roles]
 
     def _headed_rows(self, text: str) -> list[Row] | None:
         """Below a header, the columns may come in any order, among others."""
-        for delimiter in DELIMITERS:
-            rows = split_rows(text, delimiter, self._path) if delimiter in text else []
-            for index, (_, header) in enumerate(rows[:20]):
-                roles = [role_of(cell) for cell in header]
-                if PRE in roles and POST in roles:
-                    if any(roles.count(role) > 1 for role in (PRE, POST, LABEL)):
-                        raise InputError(
-                            f"{self._path} has two columns for one thing ({', '.join(header)}): remove one"
-                        )
-                    columns = [roles.index(role) for role in (PRE, POST, LABEL) if role in roles]
-                    body = (
-                        (number, cells + [""] * len(header)) for number, cells in rows[index + 1 :] if cells != header
-                    )
-                    return [(number, [cells[at] for at in columns]) for number, cells in body]
-        return None
+        tables = [split_rows(text, mark, self._path) for mark in DELIMITERS if mark in text or mark == ","]
+        headers = [(self._columns(cells), rows[index:]) for rows in tables for index, (_, cells) in enumerate(rows[:9])]
+        columns, rows = max(headers, key=lambda found: len(found[0]), default=([], []))
+        if not columns:
+            return None
+        header = rows[0][1]
+        body = ((number, cells + [""] * len(header)) for number, cells in rows if cells != header)
+        return [(number, [cells[index] for index in columns]) for number, cells in body]
+
+    def _untitled(self, rows: list[Row]) -> list[Row]:
+        """Above a list of paths, a line of words is a title."""
+        first = next((index for index, (_, cells) in enumerate(rows) if len(cells) > 1), 0)
+        titles = [cells[0] for _, cells in rows[:first]]
+        if not titles or any(len(cells) == 1 for _, cells in rows[first:]) or any(map(self._is_path, titles)):
+            return rows
+        self._warn(f"{self._path} begins with '{titles[0]}', which is taken as a title and not as a pair")
+        return rows[first:]
 
     def _cells(self, line: str) -> list[str]:
         """A line's paths, or its one name, which may hold spaces and commas."""
         splits = [rows[0][1] for mark in DELIMITERS if mark in line and (rows := split_rows(line, mark, self._path))]
         splits.append([clean(cell) for cell in re.findall(r'"[^"]*"|\S+', line)])
-        for cells in ([cell for cell in cells if cell] for cells in splits):
-            if len(cells) > 1 and all(self._is_path(cell) for cell in cells):
-                return cells
+        for cells in splits:
+            paths = [cell for cell in cells if self._is_path(cell)]
+            # Other cells, such as an id or a note, may stand beside three paths.
+            if len(paths) > 1 and len(paths) in (3, sum(map(bool, cells))):
+                return paths
         return [name] if (name := clean(line.strip(DELIMITERS + " "))) else []
 
     def _is_path(self, cell: str) -> bool:
@@ -106,6 +122,9 @@ class _Listing:
         for root in self._roots:
             paths = [path for cell in cells if (path := locate(cell, [root]))]
             if len(paths) == len(cells):
+                roles = [role_of(path.parent.name) for path in paths]
+                if set(roles) == {PRE, POST, LABEL} and roles[2] != LABEL:  # the folders' names belie the order
+                    paths = [paths[roles.index(role)] for role in (PRE, POST, LABEL)]
                 return Pair(paths[0].stem, *paths)
         absent = next((cell for cell in cells if not locate(cell, self._roots)), cells[0])
         raise InputError(f"{where}: {missing(absent)}")
@@ -116,8 +135,7 @@ class _Listing:
         try:
             folders = PairedFolders(root, self._is_labelled, self._warn)
             names = names_meant([cell for _, cell in rows], folders.names)
-            is_headed = names[0] not in folders.names and _NAME_COLUMN.fullmatch(names[0])
-            for (number, _), name in list(zip(rows, names, strict=True))[bool(is_headed) :]:
+            for (number, _), name in zip(rows, names, strict=True):
                 pairs[number] = folders.named(name)
         except InputError as error:
             raise InputError(f"{self._path}, line {number}: {error}") from error

@@ -41,8 +41,8 @@ def role_words(more: Iterable[str] = ()) -> str:
 
 
 def folded(name: str) -> str:
-    """As Windows and macOS compare names."""
-    return unicodedata.normalize("NFC", name).casefold()
+    """As Windows and macOS compare names, and with the apostrophe that a word processor curls."""
+    return unicodedata.normalize("NFC", name).casefold().replace("\u2019", "'")
 
 
 def plain(name: str) -> str:

@@ -161,6 +161,12 @@ class _Layer:
             _, _, wkb, fields = raw.read(self._source, self._name, columns=self._classes, force_2d=True, bbox=bounds)
             shapes = shapely.from_wkb(wkb)
         is_drawn = shapely.get_num_coordinates(shapes) > 0
+        if not is_drawn.all():
+            if bounds is None and not is_drawn.any():
+                raise InputError(
+                    f"{self.path} has features, but none with an outline that can be read: export it again"
+                )
+            self.notes[f"some features of {self.path} have no outline that can be read, and are left out"] = None
         is_flat = is_drawn & (shapely.get_dimensions(shapes) < 2)
         if is_flat.any():
             if bounds is None and (is_flat == is_drawn).all():

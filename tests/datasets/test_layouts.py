@@ -113,6 +113,8 @@ PAIRS = [tuple(f"{folder}/{name}.png" for folder in ("A", "B", "label")) for nam
         "007.png\r\n\r\nété, 2\r\n",
         'name;\r7;\r;\r"ÉTÉ, 2.PNG";\r',
         '# a note\nA\\007.png B\\007.png label\\007.png\n"a/été, 2.png" "b/été, 2.png" "label/été, 2.png"',
+        "Survey\nlabel/007.png\tB/007.png\tA/007.png\n2\tA/été, 2.png\tB/été, 2.png\tlabel/été, 2.png\tgood",
+        'Survey,\nnote,File name\nsure,007.png\n,"été, 2.png"',
         "A/007.png;B/007.png;label/007.png;;\n;;;;\nA/été, 2.png; B/été, 2.png; label/été, 2.png;;\n",
         "sep=,\nMy pairs,,,\nGT,note,After,Before\nlabel/007.png,,B/007.png,A/007.png\n"
         '"label/été, 2.png",é,"B/été, 2.png","A/été, 2.png"',

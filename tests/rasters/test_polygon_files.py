@@ -89,10 +89,12 @@ def test_what_cannot_be_read_is_named(tmp_path):
     write_polygons(tmp_path / "lines.geojson", shapely.boundary(outlines(MASK)))
     write_polygons(tmp_path / "parts.shp", outlines(MASK)).with_suffix(".shx").unlink()
     (tmp_path / "notes.json").write_text('{"shapes": []}')
+    (tmp_path / "blank.geojson").write_text('{"type": "Feature", "properties": {}, "geometry": null}')
     for layer in ("roads", "roofs"):
         wkb = shapely.to_wkb(outlines(MASK))
         raw.write(str(tmp_path / "two.gpkg"), wkb, [], [], layer=layer, geometry_type="Polygon", crs=CRS)
     causes = {"lines.geojson": "points or lines", "parts.shp": "lacks its .shx", "two.gpkg": "roads, roofs"}
+    causes["blank.geojson"] = "none with an outline"
     for name, cause in {**causes, "notes.json": "not a readable file of polygons", "no.shp": "not exist"}.items():
         with pytest.raises(InputError, match=cause):
             read_polygons(tmp_path / name, GRID, [])
