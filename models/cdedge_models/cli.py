@@ -76,6 +76,7 @@ class _TrainCommand(click.Command):
 @click.option("--batch", type=_COUNT, help="Crops in a step.")
 @click.option("--crop", type=_COUNT, help="A crop's side in pixels.")
 @click.option("--grow", type=click.FloatRange(0, 0.9, min_open=True), help="Start shallow; be whole at this share.")
+@click.option("--settle", type=_SHARE, default=0.0, help="Share of the budget, at its end, with batch norms fixed.")
 @click.option("--change-bias", type=_SHARE, default=Settings.change_bias, help="Share of crops placed on change.")
 @click.option("--mining", type=_SHARE, help="Share of crops placed where the network last erred.")
 @click.option("--swap-dates", is_flag=True, help="Swap half of the pairs, to teach demolition too.")

@@ -78,6 +78,7 @@ class Settings:
     synthesis: float = 0.0  # the share of crops from pairs that are edited; those from footprints always are
     reading: ReadOptions = field(default_factory=ReadOptions)
     workers: int | None = None
+    settle: float = 0.0  # the share of the budget, at its end, in which batch norms keep their statistics
 
     def __post_init__(self) -> None:
         if not self.data and not self.footprints and not (self.unchanged and self.synthesis):

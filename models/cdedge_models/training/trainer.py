@@ -196,8 +196,16 @@ class Trainer:
             self.progress.grown = min(1.0, max(self.progress.grown, 4 * self.spent / self.settings.grow - 3))
             self.network.grow(self.progress.grown)
 
+    def _settle(self) -> None:
+        """Small, mixed batches have noisy statistics. In the end the weights learn those that inference will use."""
+        if self.spent >= 1 - self.settings.settle:
+            for module in self.network.modules():
+                if isinstance(module, torch.nn.BatchNorm2d):
+                    module.eval()
+
     def _step(self, feed: Feed) -> float:
         self._grow()
+        self._settle()
         torch.manual_seed(int(np.random.default_rng([self.settings.seed, self.progress.step, 2]).integers(2**62)))
         cells, (*dates, marks) = feed.take(self.progress.step)
         pre, post = (to_tensor(date, self.device) for date in dates)

@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# Trains the bundled nano. Usage, in a clone: models/recipes/nano.sh DATA RUN [flags for cdedge train]
+# Run it again to resume. The card, cdedge/weights/nano.md, describes the folders under DATA.
+set -euo pipefail
+data=$(realpath "$1") run=$2
+shift 2
+mkdir -p "$run"
+
+# It starts from the weights of release 0.1.0, which learned from LEVIR-CD alone.
+git -C "$(dirname "$0")" show a5eab2d:models/cdedge_models/weights/nano.safetensors >"$run/start.safetensors"
+
+# Every fifth xBD pair, from the first, is kept out for benchmarks/regions.py.
+for folder in A B label; do
+    mkdir -p "$run/xbd/$folder"
+    printf '%s\n' "$data/unchanged/xbd/$folder"/* | awk 'NR % 5 != 1' | xargs -d '\n' ln -sft "$run/xbd/$folder"
+done
+
+credits=(
+    'Part of LEVIR-CD (Hao Chen and Zhenwei Shi, 2020)'
+    "OpenAerialMap imagery with outlines by OpenStreetMap's contributors"
+    'Zsombroo/jkpg-building-segmentation'
+    'Inria Aerial Image Labeling (Maggiori and others, 2017)'
+    'xBD (Gupta and others, 2019)'
+    'CDD (Lebedev and others, 2018)'
+)
+names=$(printf ' + %s' "${credits[@]}")
+
+cdedge train --model nano --init "$run/start.safetensors" --resume -o "$run/nano" \
+    --data "$data/levir/train:0.2" "$data/levir/train_clean:0.15" "$data/levir/train_1m@1:0.19" \
+    --footprints "$data/footprints/oam@0.3:0.14" "$data/footprints/jonkoping@0.3:0.08" "$data/footprints/austin@0.3:0.05" \
+    --unchanged "$run/xbd@1:0.15" "$data/land/cdd:0.04" --synthesis 0.5 --keep-tones --keep-borders \
+    --val "$data/levir/val" --val "$data/elsewhere/christchurch@0.2" --val "$data/elsewhere/paris@0.3" \
+    --val "$data/elsewhere/egypt@0.5" \
+    --optimiser muon --lr 0.0012 --crop 192 --batch 6 --steps 11200 --settle 0.2 --validations 10 \
+    --data-name "${names# + }" --terms 'Research and evaluation only; no commercial use' "$@"
