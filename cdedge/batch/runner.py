@@ -26,6 +26,7 @@ def run_entries(
 ) -> Iterator[Row]:
     """A summary row for each entry. `extras` names the further outputs; `options` go to `Detector.run`."""
     inputs = [path for entry in entries for path in (entry.pre, entry.post) if path]
+    is_scale_told = False
     for entry in entries:
         row: Row = dict.fromkeys(_COLUMNS)
         row |= {key: path and str(path) for key in ("pre", "post", "output") if (path := getattr(entry, key))}
@@ -49,7 +50,13 @@ def run_entries(
             yield row | {"status": "failed", "message": one_line(error)}
         else:
             row |= {key: getattr(result, key) for key in _FROM_RESULT}
-            yield row | {"status": "skipped" if result.skipped else "done", "message": "; ".join(result.warnings)}
+            said = list(result.warnings)
+            if result.assumed_resolution:
+                said.append(f"of unknown scale, taken to be {result.assumed_resolution:g} m a pixel (see --resolution)")
+                if not is_scale_told:
+                    warn(f"{entry.where}, and any other pair like it, is {said[-1]}")
+                is_scale_told = True
+            yield row | {"status": "skipped" if result.skipped else "done", "message": "; ".join(said)}
 
 
 def as_spreadsheet_text(value: Any) -> Any:

@@ -36,6 +36,8 @@ def eval(data: Path, errors: Path | None, overwrite: bool, as_json: bool, **flag
         print_json(scores)
         return
     click.echo(f"{scores['model']} on {len(pairs)} pairs, threshold {scores['threshold']:g}, {scores['backend']}")
+    if assumed := scores["assumed_resolution"]:
+        click.echo(f"Images of unknown scale are taken to be the model's {assumed:g} m a pixel (see --resolution)")
     keys = ("precision", "recall", "f1", "iou", "oa", "kappa")
     print_table(
         ("", "precision", "recall", "F1", "IoU", "OA", "kappa"),

@@ -82,6 +82,7 @@ def evaluate(
     for path in drawings:
         check_output(path, overwrite=overwrite, inputs=inputs)
     pixels, objects, once = Confusion(), ObjectCounts(), OnceAKind(on_warning)
+    assumed = None
     if not detector.manifest.trained:
         once("the model has random weights")
     for done, pair in enumerate(pairs, 1):
@@ -91,6 +92,7 @@ def evaluate(
         truth = read_scene_label(pair.label, plan.scene, warnings, is_shared=pair.is_label_shared)
         pixels += Confusion.of(mask, truth)
         objects += ObjectCounts.of(mask, truth)
+        assumed = assumed or plan.scene.assumed_resolution
         for message in warnings:
             once(message, pair.paths)
         if drawings:
@@ -103,5 +105,6 @@ def evaluate(
         **objects.scores(),
         "pairs": len(pairs),
         **about,
+        "assumed_resolution": assumed,
         "warnings": once.messages,
     }

@@ -85,10 +85,12 @@ def labels_in(folder: Path, warn: Warn) -> Side:
     return Side(folder, polygons | images_by_stem(folder, warn))
 
 
+def _is_for_labels(folder: Path) -> bool:
+    return role_of(re.sub(DATE, "", plain(folder.name))) == LABEL or folded(folder.name) in _MORE_LABEL_FOLDERS
+
+
 def label_folder(root: Path, warn: Warn) -> Path | None:
-    found = [
-        path for path in subfolders(root) if role_of(path.name) == LABEL or folded(path.name) in _MORE_LABEL_FOLDERS
-    ]
+    found = list(filter(_is_for_labels, subfolders(root)))
     named = [path for path in found if folded(path.name) in ("label", "labels")]
     # `out` is as often a folder of results.
     likely = named or [path for path in found if folded(path.name) != "out"] or found
@@ -105,7 +107,7 @@ def label_folder(root: Path, warn: Warn) -> Path | None:
 
 def date_folders(root: Path) -> list[Path]:
     """The earlier and the later date's folders, or none."""
-    folders = subfolders(root)
+    folders = [path for path in subfolders(root) if not _is_for_labels(path)]
     first, second = ([path for path in folders if role_of(path.name) == role] for role in (PRE, POST))
     if zeroth := [path for path in folders if path.name.endswith("0") and role_of(f"{path.name[:-1]}1") == PRE]:
         first, second = (zeroth + first, second) if second else (zeroth, first)

@@ -11,8 +11,7 @@ from cdedge.raster.mosaic import check_one_crs, grouped, refuse_mixture
 from cdedge.raster.names import plain, tokens
 from cdedge.raster.vrt import Band, Piece, vrt_text
 
-_COLOURS = ("red", "green", "blue")
-_WORDS = (*_COLOURS, "r", "g", "b", "coastal", "yellow", r"red[-_ ]?edge\d?", r"nir\d*", r"swir\d*", "pan")
+_WORDS = ("red", "green", "blue", "r", "g", "b", "coastal", "yellow", r"red[-_ ]?edge\d?", r"nir\d*", r"swir\d*", "pan")
 _NUMBERED = re.compile(r"(?<![a-z0-9])(?:(?:sr|st|toa|bt)_)?(?:b|band[-_ ]?)(\d\d?a?)(?:_vcid_\d)?(?![a-z0-9])")
 _NAMED = re.compile(rf"(?<![a-z0-9])(?:{'|'.join(_WORDS)})(?![a-z0-9])")
 _RESOLUTION = re.compile(r"(?<![a-z0-9])r?\d+m(?![a-z0-9])")
@@ -75,10 +74,9 @@ def stack_bands(folder: Path, headers: Sequence[Header]) -> bytes:
             twins = (str(header.path.relative_to(folder)) for header in (others[-1], finest[band]))
             raise InputError(f"{folder} has band {band} twice, in {' and '.join(twins)}: keep one scene in the folder")
     names = sorted(finest, key=_order)
-    known = rgb_among(names, f"{headers[0].path.name} {folder.absolute().name}")
-    sensor = known[1] if known else ""
-    colours = dict(zip((names[index] for index in known[0]), _COLOURS, strict=True)) if known else {}
-    base = max((finest[name] for name in colours or names), key=_pixels)
+    product = f"{headers[0].path.name} {folder.absolute().name}"
+    colours, _ = rgb_among(names, product) or (range(len(names)), "")
+    base = max((finest[names[index]] for index in colours), key=_pixels)
     bands = []
     for name in names:
         header = finest[name]
@@ -90,6 +88,5 @@ def stack_bands(folder: Path, headers: Sequence[Header]) -> bytes:
         is_plain_misfit = not (header.grid.is_placed and base.grid.is_placed) and header.grid != base.grid
         if rect is None or _share(rect, base.grid.shape) < 0.8 or is_plain_misfit:
             refuse_mixture(folder, "scenes", {one.grid.describe_extent(): [one] for one in (base, header)})
-        description = f"{colours[name]} ({name} of {sensor})" if name in colours and name[0] == "B" else name
-        bands.append(Band([Piece(header, 1, rect)], description=description, nodata=header.nodata))
-    return vrt_text(base.grid, bands)
+        bands.append(Band([Piece(header, 1, rect)], description=name, nodata=header.nodata))
+    return vrt_text(base.grid, bands, product)

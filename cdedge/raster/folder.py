@@ -13,7 +13,7 @@ from rasterio.io import DatasetReader, MemoryFile
 
 from cdedge.errors import InputError
 from cdedge.raster.band_files import band_files, stack_bands
-from cdedge.raster.folder_files import image_files, left_out, side_files, subfolders, visible
+from cdedge.raster.folder_files import image_files, left_out, main_images, subfolders, visible
 from cdedge.raster.formats import PICTURE_SUFFIXES
 from cdedge.raster.gdal import open_dataset
 from cdedge.raster.headers import read_headers
@@ -80,7 +80,7 @@ def _images(folder: Path, notes: list[str]) -> list[Path]:
 def _plan(folder: Path, state: tuple[tuple[str, int, int], ...]) -> _Plan:
     notes: list[str] = []
     images = _images(folder, notes)
-    spare = set(side_files(images))
+    spare = set(images).difference(main_images(images))
     if not all(path.suffix.lower() == ".vrt" for path in images):  # then a VRT is the user's own mosaic of them
         spare |= {path for path in images if path.suffix.lower() == ".vrt"}
     headers = read_headers([path for path in images if path not in spare], {name for name, *_ in state})

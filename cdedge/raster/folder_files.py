@@ -9,20 +9,23 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cdedge.errors import InputError
-from cdedge.raster.formats import IMAGE_SUFFIXES, JSON_SUFFIXES, PICTURE_SUFFIXES, is_polygon_file
+from cdedge.raster.formats import IMAGE_SUFFIXES, JSON_SUFFIXES, PICTURE_SUFFIXES, TIFF_SUFFIXES, is_polygon_file
 from cdedge.raster.gdal import open_input
 from cdedge.raster.names import plain, some, tokens
 
 # Sidecars, metadata and documents, which are not worth trying to open.
 _NO_IMAGE = re.compile(
-    r".*\.(xml|aux|ovr|msk|rrd|prj|wld|hdr|rpb|imd|til|tab|j2w|[a-z]{2}w|(tiff?|png|jpe?g)w|points|qml|sld|qg[sz]|lyrx?"
+    r".*\.(xml|aux|ovr|msk|rrd|prj|wld|hdr|rpb|imd|til|tab|j2w|(?!raw|rsw)[a-z]{2}w|(tiff?|png|jpe?g)w|points|qml|sld|qg[sz]|lyrx?"
     r"|shx|dbf|cpg|sb[nx]|qix|qpj|txt|md|csv|tsv|xlsx?|ods|docx?|pdf|html?|ya?ml|log|md5|sha\d+|db|ini|py|sh|bat|safe)"
     r"|readme|licen[cs]e",
     re.I,
 )
 _SIDE = re.compile(r"thumb(nail)?s?|quicklook|browse|udm|fmask|cloudmask|pvi")
 # These may as well be part of a place's name, so they count only beside the image that they would belong to.
-_MAYBE_SIDE = re.compile(r"q[al]|scl|cld|msk|masks?|clouds?|quality|preview|overview|valid|alpha|nodata|small|lowres")
+_MAYBE_SIDE = re.compile(
+    r"q[al]|scl|cl[dm]|snw|msk|c?masks?|clouds?|shadows?|flags?|quality|usable|valid|alpha|nodata"
+    r"|prev(iew)?|overview|small|lowres|icon|tn"
+)
 _NOT_DATA = ("__macosx", "__pycache__", "@eadir")
 
 
@@ -56,23 +59,24 @@ def _worth(path: Path) -> tuple[bool, int] | None:
         return None
 
 
-def image_files(folder: Path) -> list[Path]:
-    """Every raster. One with an image's suffix counts even if it does not open, so that its fault is told."""
-    found = []
+def image_files(folder: Path, unread: list[Path] | None = None) -> list[Path]:
+    """Every raster. One with an image's suffix counts even if it does not open, so that its fault is told.
+
+    `unread` gains the files of unknown kinds that do not open.
+    """
+    found, unread = [], [] if unread is None else unread
     for entry in visible(folder):
-        path = folder / entry.name
+        path, name = folder / entry.name, entry.name.lower()
         if entry.is_dir():
             continue
-        if entry.name.lower().endswith(IMAGE_SUFFIXES) or (
-            not (_NO_IMAGE.fullmatch(entry.name) or entry.name.lower().endswith(JSON_SUFFIXES))
-            and not is_polygon_file(path)
-            and _worth(path)
-        ):
+        if name.endswith(IMAGE_SUFFIXES):
             found.append(path)
+        elif not (_NO_IMAGE.fullmatch(name) or name.endswith(JSON_SUFFIXES) or is_polygon_file(path)):
+            (found if _worth(path) else unread).append(path)
     return found
 
 
-def side_files(images: list[Path]) -> list[Path]:
+def _side_files(images: list[Path]) -> list[Path]:
     """The thumbnails and quality masks that are delivered beside images."""
     words = {path: tokens(plain(path.stem)) for path in images}
     sure = {path for path in images if any(map(_SIDE.fullmatch, words[path]))}
@@ -80,18 +84,21 @@ def side_files(images: list[Path]) -> list[Path]:
     mains = {words[path]: path for path in images if path not in sure and path not in maybe}
     ordered = sorted(mains)
 
+    def extended(own: tuple[str, ...]) -> Path | None:
+        """The image whose name this one adds to."""
+        return next(filter(None, (mains.get(own[:count]) for count in range(len(own) - 1, 0, -1))), None)
+
     def belongs(path: Path) -> bool:
         own = words[path]
         at = next(index for index, word in enumerate(own) if _MAYBE_SIDE.fullmatch(word))
-        if tuple(word for word in own if not _MAYBE_SIDE.fullmatch(word)) in mains or own[:at] in mains:
+        if tuple(word for word in own if not _MAYBE_SIDE.fullmatch(word)) in mains or extended(own[: at + 1]):
             return True
         # A delivery's files share a product id, which has figures.
         following = ordered[bisect_left(ordered, own[:at]) :][:1]
         return any(map(str.isdigit, own[:at])) and any(other[:at] == own[:at] for other in following)
 
     def is_quicklook(path: Path) -> bool:
-        own = words[path]
-        main = next(filter(None, (mains.get(own[:count]) for count in range(len(own) - 1, 0, -1))), None)
+        main = extended(words[path])
         if not main or main.suffix.lower() in PICTURE_SUFFIXES:
             return False
         small, large = _worth(path), _worth(main)
@@ -104,28 +111,38 @@ def side_files(images: list[Path]) -> list[Path]:
 
 
 def _best(namesakes: list[Path]) -> Path:
-    """Of images that share a name, the one that is georeferenced where the rest are not, or else the largest."""
-    # One that does not open wins, and fails when it is read: its quicklook must not stand in for it.
-    ranked = sorted((_worth(path) or (True, math.inf), path) for path in namesakes)
-    (next_worth, other), (worth, best) = ranked[-2:]
-    if worth == next_worth:
-        raise InputError(f"{other} and {best.name} share a name, so neither can be paired: remove one")
+    """Of images that share a name: a georeferenced one, then the largest, then the GeoTIFF."""
+
+    def rank(path: Path) -> tuple[bool, float, bool]:
+        # One that does not open yields to a converted copy, but a quicklook must not stand in for it.
+        is_placed, pixels = _worth(path) or (False, math.inf)
+        return is_placed, pixels, is_placed and path.suffix.lower() in TIFF_SUFFIXES
+
+    (next_rank, other), (best_rank, best) = sorted((rank(path), path) for path in namesakes)[-2:]
+    if best_rank == next_rank:
+        raise InputError(f"{other} and {best.name} share a name, so neither can be chosen: remove one")
     return best
+
+
+def main_images(images: list[Path]) -> list[Path]:
+    """Without side files, and with one of each name."""
+    sides, namesakes = set(_side_files(images)), defaultdict(list)
+    for path in images:
+        if path not in sides:
+            namesakes[os.path.splitext(path)[0]].append(path)
+    return [paths[0] if len(paths) == 1 else _best(paths) for paths in namesakes.values()]
 
 
 def left_out(files: list[Path], why: str) -> str:
     return f"left out of {files[0].parent}, as {why}: {some((path.name for path in files), 3)}"
 
 
-def images_by_stem(folder: Path, warn: Callable[[str], None] | None = None) -> dict[str, Path]:
-    """A folder's images. `warn` hears of those that are left out."""
-    images = image_files(folder)
-    sides = set(side_files(images))
-    namesakes = defaultdict(list)
-    for path in images:
-        if path not in sides:
-            namesakes[path.stem].append(path)
-    found = {stem: paths[0] if len(paths) == 1 else _best(paths) for stem, paths in namesakes.items()}
-    if warn and len(found) < len(images):
+def images_by_stem(folder: Path, warn: Callable[[str], None] = lambda message: None) -> dict[str, Path]:
+    """A folder's images. `warn` hears of the files that are left out."""
+    images = image_files(folder, unread := list[Path]())
+    found = {path.stem: path for path in main_images(images)}
+    if len(found) < len(images):
         warn(left_out(sorted(set(images).difference(found.values())), "thumbnails, copies or quality masks"))
+    if unread := [path for path in unread if path.stem not in found]:
+        warn(left_out(unread, "they do not open as images"))
     return found

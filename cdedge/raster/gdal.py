@@ -160,4 +160,7 @@ def reading(path: PathLike) -> Iterator[None]:
             raise InputError(f"{path} needs a codec that this GDAL lacks ({cause}): {_CONVERT}") from error
         if "Too many open files" in cause:
             raise InputError(f"{path} cannot be read ({cause}): raise the limit, with `ulimit -n`") from error
+        block = re.match(r"(.+?), band \d+: IReadBlock", str(error.__cause__))
+        if block and os.path.basename(block[1]) != os.path.basename(path):
+            path = f"{block[1]}, a part of {path},"
         raise InputError(f"{path} is damaged or cut short ({cause}): copy or export it again") from error

@@ -46,9 +46,14 @@ def grey_classes(values: np.ndarray, is_lossy: bool, doubt: Doubt) -> np.ndarray
         if highest not in (0, NODATA, 65535):
             doubt("odd values", f"holds 0 and {highest:g}, which is taken as change; if it is not, tag it as nodata")
         return (values > 0).view(np.uint8)
+    if len(levels) == 2 and lowest > 31:  # colours that were turned to grey
+        marked = min(levels, key=lambda level: np.count_nonzero(values == level))
+        doubt("odd values", f"holds {lowest:g} and {highest:g}, and the rarer, {marked:g}, is taken as change")
+        return (values == marked).view(np.uint8)
     # What remains must be 0 and 255, perhaps with soft edges; a third class would be misread.
     grey, white = ((values > 31) & (values < 224)).sum(), (values >= 224).sum()
-    is_third_class = len(levels) == 3 and 31 < levels[1] < 224 and grey > 64
+    are_classes = len(levels) == 3 or (len(levels) <= _MOST_COLOURS and 2 in levels)
+    is_third_class = are_classes and np.count_nonzero((values > 0) & (values < 224)) > 64
     if highest > 255 or lowest < 0 or highest < 128 or grey > 64 + white / 2 or is_third_class:
         found = ", ".join(f"{value:g}" for value in levels[:6])
         raise NotTwoClasses(f"is not a two-class mask (it holds {found}): use 0/1 or 0/255, and tag others as nodata")

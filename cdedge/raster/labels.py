@@ -16,7 +16,7 @@ from cdedge.raster.mask import NODATA
 from cdedge.raster.notices import Notice
 from cdedge.raster.orientation import UPRIGHT, read_orientation, upright, upright_shape
 from cdedge.raster.polygon_files import read_polygons
-from cdedge.raster.scene import Scene
+from cdedge.raster.scene import Date, Scene
 
 _SUSPECT_SHARE = 2 / 3  # of change, above which black may be what was marked
 
@@ -33,6 +33,8 @@ def read_scene_label(
         return _burnt(path, scene, box, is_shared, warnings)
     with environment(), open_input(path) as dataset:
         own, orientation = Grid.of(dataset), read_orientation(dataset)
+        if orientation == UPRIGHT and scene.pre.orientation != UPRIGHT:
+            orientation = _orientation_beside(path, own.shape, scene.pre, warnings)
         shape = upright_shape(own.shape, orientation)
         on_pre = box.shift(scene.overlap.top, scene.overlap.left)
         choices = [(scene.pre.grid, on_pre), (scene.grid, box)]
@@ -53,6 +55,17 @@ def read_scene_label(
         f"{path} ({width} x {height}) does not lie on the grid of {scene.pre.decoding.path} "
         f"({pre_width} x {pre_height}), as {fault}: resample the label to it"
     )
+
+
+def _orientation_beside(path: Path, shape: tuple[int, int], image: Date, warnings: list[str]) -> int:
+    """A label with no tag was drawn either on the upright picture or on its stored pixels."""
+    if shape != image.extent.shape:
+        return UPRIGHT
+    if shape != image.grid.shape:
+        return image.orientation
+    text = f"{image.decoding.path} is turned by its orientation tag, and its label {path} is taken to be upright"
+    warnings.append(Notice("label orientation", f"{text}; if it is not, give it the same tag"))
+    return UPRIGHT
 
 
 def _burnt(path: Path, scene: Scene, box: Box, is_shared: bool, warnings: list[str]) -> np.ndarray:
@@ -158,10 +171,12 @@ def _through_palette(indices: np.ndarray, hidden: np.ndarray, palette: dict[int,
     """The indices where they are the classes, and otherwise their colours."""
     used = {index: palette.get(index, (0, 0, 0))[:3] for index in distinct(indices[~hidden]).tolist()}
     black, white = (0, 0, 0), (255, 255, 255)
-    # A program that picks its own palette may give the background the second place.
-    is_in_colour = len(set(used.get(0, black))) > 1
-    is_reversed = used.get(1) == black or (is_in_colour and 1 in used and (used[1] == white or max(used[1]) < 100))
-    if set(used) <= {0, 1, NODATA} and not is_reversed and not set(used.values()) <= {black, white}:
+    colours = set(used.values())
+    is_black_and_white = colours <= {black, white} and len(colours) == len(used)
+    # A program that picks its own palette may give the first place to the mark, and the second to the background.
+    second = used.get(1, black if hidden.any() else None)
+    is_reversed = second and 0 in used and len(set(used[0])) > 1 and (second == white or max(second) < 100)
+    if set(used) <= {0, 1, NODATA} and not is_black_and_white and not is_reversed:
         return indices
     table = np.zeros((int(indices.max()) + 1, 3), np.uint8)
     table[list(used)] = np.reshape(list(used.values()), (-1, 3))

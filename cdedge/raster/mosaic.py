@@ -144,4 +144,4 @@ def join_tiles(folder: Path, tiles: Sequence[Header], notes: list[str]) -> bytes
             for tile, own, rect, has_palette in zip(tiles, numbers, rects.tolist(), is_palette, strict=True)
         ]
         bands.append(Band(pieces, kind, None if any(is_palette) else described[index], nodata))
-    return vrt_text(finest.grid.cut_to(box), bands, is_masked)
+    return vrt_text(finest.grid.cut_to(box), bands, finest.path.name, is_masked)

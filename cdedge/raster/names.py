@@ -57,7 +57,7 @@ def tokens(text: str) -> tuple[str, ...]:
 def role_of(title: str) -> int | None:
     """Of a folder or a column whose whole name is its role, as `T1`, `pre_images` or `Ground truth`."""
     name = "_".join(tokens(plain(title)))
-    extra = f"(?:{_NOUNS}|path|file|name|filename|raster|binary|change|cd)"
+    extra = f"(?:{_NOUNS}|path|file|name|filename|raster|binary|change|cd|train|val|test)"
     forms = (f"(?:{extra}_)*(?:{words})(?:_{extra})*" for words in _ROLES)
     return next((role for role, form in enumerate(forms) if re.fullmatch(form, name)), None)
 

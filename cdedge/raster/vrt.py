@@ -53,13 +53,14 @@ def _source(piece: Piece, is_mask: bool = False) -> str:
     )
 
 
-def vrt_text(grid: Grid, bands: Sequence[Band], is_masked: bool = False) -> bytes:
-    """With `is_masked`, a mask band tells where the first band's files have data."""
+def vrt_text(grid: Grid, bands: Sequence[Band], product: str, is_masked: bool = False) -> bytes:
+    """`product` is a name that may tell the sensor. With `is_masked`, a mask band tells where the files have data."""
     place = grid.transform and ",".join(str(float(term)) for term in grid.transform.to_gdal())
     kind = typename_fwd[dtype_rev[np.result_type(*{band.pieces[0].header.dtype for band in bands}).name]]
     lines = [
         f'<VRTDataset rasterXSize="{grid.shape[1]}" rasterYSize="{grid.shape[0]}">',
         f"<SRS>{escape(grid.crs.to_wkt(), quote=False)}</SRS>" if grid.crs else "",
+        f'<Metadata><MDI key="PRODUCT_URI">{escape(product, quote=False)}</MDI></Metadata>',
         f"<GeoTransform>{place}</GeoTransform>" if place else "",
     ]
     for number, band in enumerate(bands, 1):

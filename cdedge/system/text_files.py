@@ -29,6 +29,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
     if kind:
         raise InputError(f"{path} is {kind.name}, not a list: {kind.way_out}")
+    if bytes(6) in data[:512].rstrip(b"\0"):
+        raise InputError(f"{path} is a file, but not one of text: give a folder, or a list")
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if data.startswith(codecs.BOM_UTF8):
         marked = "utf-8"

@@ -47,6 +47,7 @@ def check(path, said, expected=MASK):
         ((0, 255), "uint8", 255, "taken as change"),
         ((0, 1), "uint8", 1, "taken as change"),
         ((0, 38), "uint8", None, "38, which is taken as change"),
+        ((255, 76), "uint8", None, "the rarer, 76"),
         ((1, 2), "uint8", None, "1 is taken as no change"),
         ((255, 1), "uint8", None, "255 is taken as no change"),
         ((255, 1), "uint8", 255, "nodata is taken as no change"),
@@ -102,10 +103,26 @@ def test_transparency_and_further_classes(colours, said, expected, tmp_path):
     check(tmp_path / "a.tif", said, expected)
 
 
-@pytest.mark.parametrize("pixels", [painted(0, 1, 2), painted(0, 255, 128), make_pair(64, 80)[1]])
+@pytest.mark.parametrize("pixels", [painted(0, 1, 2), painted(0, 2, 255), painted(0, 255, 128), make_pair(64, 80)[1]])
 def test_what_is_no_two_class_mask_is_refused(pixels, tmp_path):
     with pytest.raises(InputError, match="not a two-class mask"):
         read_label(write_raster(tmp_path / "a.tif", pixels))
+
+
+def test_a_palette_whose_second_colour_is_clear(tmp_path):
+    image = Image.fromarray(1 - MASK)
+    image.putpalette([*RED, *BLACK])
+    image.save(tmp_path / "a.png", transparency=1)
+    check(tmp_path / "a.png", "nodata is taken as no change")
+
+
+@pytest.mark.parametrize(("tag", "stored_turns", "label_turns"), [(6, 1, 0), (6, 1, 1), (3, 2, 0)])
+def test_the_label_of_a_turned_picture_is_upright_or_as_stored(tag, stored_turns, label_turns, tmp_path):
+    (exif := Image.Exif())[0x0112] = tag
+    Image.fromarray(np.rot90(make_pair(*MASK.shape)[0], stored_turns)).save(tmp_path / "a.png", exif=exif)
+    Image.fromarray(np.rot90(MASK, label_turns)).save(tmp_path / "a_mask.png")
+    assert (read_footprint(find_footprints(tmp_path)[0], None, once := OnceAKind())[1] == MASK).all()
+    assert any("taken to be upright" in message for message in once.messages) == (tag == 3)
 
 
 def write_dataset(folder, count=1, bands=(0, 1, 2)):

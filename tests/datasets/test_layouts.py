@@ -38,7 +38,7 @@ def found(path, root=None, **options):
         "im1/{}.png im2/{}.png labels/{}.geojson",
         "Image1/{}.png Image2/{}.png ground_truth/{}_gt.png",
         "pre_images/{}_pre.png post_images/{}_post.png change_masks/{}_mask.png",
-        "2019/{}_2019.ntf 2023/{}_2023.ntf cm/{}_2019_2023.png",
+        "2019/{}_2019.ntf 2023/{}_2023.ntf change_2019_2023/{}_2019_2023.png",
         "before/2019-03-12_{}.tif after/2023-11-02_{}.tif label/{}.shp",
         "images/{}_pre_disaster.png images/{}_post_disaster.png targets/{}_post_disaster_target.png",
         "{}_pre.png {}_post.png {}_label.png",
@@ -138,6 +138,8 @@ def test_a_list_that_cannot_be_used_says_why(tmp_path, monkeypatch):
     write_raster(data / "a.tif", np.zeros((4, 4), np.uint8))
     (data / "windows.txt").write_text(r"C:\A\s.png C:\B\s.png C:\label\s.png")
     causes = {"pairs.xlsx": "workbook", "a.tif": "is an image", "windows.txt": "line 1: .* Windows path"}
+    (data / "a.shp").write_bytes(b"\0\0'\n" + bytes(20) + b"\xe8")
+    causes["a.shp"] = "not one of text"
     causes |= {shutil.make_archive(tmp_path / "all", kind, data): "archive.*unpack" for kind in ("zip", "gztar", "tar")}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):

@@ -78,12 +78,15 @@ def test_folders_keep_every_format_and_fail_only_the_pairs_in_doubt(tmp_path):
         write_raster(tmp_path / date / "b.dat", image, driver="ENVI")
         write_raster(tmp_path / date / "b_udm2.tif", image)
         (tmp_path / date / "c.ecw").write_bytes(b"e")
+        (tmp_path / date / "e.ecw").write_bytes(b"e")
+        write_raster(tmp_path / date / "e.tif", image)
+        (tmp_path / date / "f.nc").write_bytes(b"cut")
     for name in ("old/d_2018.tif", "old/d_2019.tif", "new/d_2023.tif"):
         write_raster(tmp_path / name, image)
     entries = entries_from_folders(tmp_path / "old", tmp_path / "new", tmp_path / "out", (warnings := []).append)
-    assert [entry.post.name for entry in entries if not entry.problem] == ["a_2023.ntf", "b.dat", "c.ecw"]
+    assert [entry.post.name for entry in entries if not entry.problem] == ["a_2023.ntf", "b.dat", "c.ecw", "e.tif"]
     assert ["ambiguous" in entry.problem for entry in entries if entry.problem] == [True] * 3
-    assert "b_udm2.tif" in warnings[0]
+    assert "b_udm2.tif" in warnings[0] and "f.nc" in warnings[1]
 
 
 def test_virtual_paths_and_urls_reach_gdal_as_they_are(model, tmp_path):

@@ -1,5 +1,7 @@
 """A folder of tiles, or of one file a band, as one date."""
 
+import os
+
 import numpy as np
 import pytest
 from affine import Affine
@@ -72,6 +74,12 @@ def test_an_empty_margin_does_not_hide_a_neighbour(tmp_path):
     write_raster(tmp_path / "b.tif", opaque[:, 50:], transform=PLACE * Affine.translation(50, 0), alpha="YES")
     values, valid = pixels_of(tmp_path)
     assert (values == POST).all() and valid.all()
+
+
+def test_a_tile_that_is_cut_short_is_named(run, tmp_path):
+    os.truncate(write_tiles(tmp_path / "tiles", POST) / "0_64.tif", 3000)
+    with pytest.raises(InputError, match=r"0_64.tif, a part of .*tiles, is damaged"):
+        run(write_raster(tmp_path / "pre.tif", PRE), tmp_path / "tiles")
 
 
 def test_resuming_notices_a_changed_tile_but_not_its_own_output(detector, tmp_path):
