@@ -26,7 +26,7 @@ from cdedge.errors import InputError
 from cdedge.inference.tiling import Box, cut
 from cdedge.options import ReadOptions
 from cdedge.raster.folder_files import image_files, images_by_stem, visible
-from cdedge.raster.gdal import open_input
+from cdedge.raster.inputs import open_input
 from cdedge.raster.names import LABEL, role_in, some
 from cdedge.raster.orientation import read_orientation, upright_shape
 from cdedge.raster.sources import source_files

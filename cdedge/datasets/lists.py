@@ -125,7 +125,7 @@ class _Listing:
                 roles = [role_of(path.parent.name) for path in paths]
                 if set(roles) == {PRE, POST, LABEL} and roles[2] != LABEL:  # the folders' names belie the order
                     paths = [paths[roles.index(role)] for role in (PRE, POST, LABEL)]
-                return Pair(paths[0].stem, *paths)
+                return Pair(paths[0].stem, paths[0], paths[1], paths[2] if len(paths) > 2 else None)
         absent = next((cell for cell in cells if not locate(cell, self._roots)), cells[0])
         raise InputError(f"{where}: {missing(absent)}")
 

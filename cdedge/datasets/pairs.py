@@ -14,11 +14,11 @@ from cdedge.errors import InputError
 from cdedge.inference.tiling import Box
 from cdedge.options import ReadOptions
 from cdedge.raster.area import AreaReader
-from cdedge.raster.decoded import decoded_once
 from cdedge.raster.decoding import both_valid
 from cdedge.raster.folder_files import images_by_stem
 from cdedge.raster.formats import IMAGE_SUFFIXES, is_polygon_file
 from cdedge.raster.gdal import environment
+from cdedge.raster.inputs import decoded_once
 from cdedge.raster.labels import read_scene_label
 from cdedge.raster.reader import SceneReader
 from cdedge.raster.scene import Scene, plan_scene
@@ -65,6 +65,7 @@ def read_pair_with_scene(
                 known = both_valid(valid, area.wanted(box))
             if known is not None:
                 label[~known] = NODATA
-    for message in warnings if warn else ():
-        warn(message, pair.paths)
+    if warn:
+        for message in warnings:
+            warn(message, pair.paths)
     return pre, post, label, replace(scene, warnings=tuple(warnings))

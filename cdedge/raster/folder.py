@@ -1,6 +1,7 @@
 """Opens a folder as one date: adjoining tiles, or one file a band."""
 
 import os
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from threading import Lock
@@ -15,10 +16,11 @@ from cdedge.errors import InputError
 from cdedge.raster.band_files import band_files, stack_bands
 from cdedge.raster.folder_files import image_files, left_out, main_images, subfolders, visible
 from cdedge.raster.formats import PICTURE_SUFFIXES
-from cdedge.raster.gdal import open_dataset
+from cdedge.raster.gdal import GDAL_ERRORS, open_dataset
 from cdedge.raster.headers import read_headers
 from cdedge.raster.mosaic import join_tiles
 from cdedge.raster.names import some
+from cdedge.system.files import PathLike
 
 _DEEPEST = 5  # a Sentinel-2 product keeps its bands four folders down
 _NOT_IMAGERY = ("qi_data", "aux_data", "html", "rep_info")
@@ -121,13 +123,18 @@ def _belongs(name: str, stems: set[str]) -> bool:
     return name in stems
 
 
-def open_folder(name: str) -> Any:
+def open_folder(path: PathLike) -> Any:
+    # Some formats, such as Zarr and ArcInfo grids, are folders themselves.
+    with suppress(*GDAL_ERRORS):
+        if (dataset := open_dataset(path)).count:
+            return dataset
+        dataset.close()
     with _PLANNING:  # threads that start together would each read every header
-        plan = _plan(Path(name), _state(Path(name)))
+        plan = _plan(Path(path), _state(Path(path)))
     if isinstance(plan.source, Path):
         return open_dataset(plan.source)
     with rasterio.Env(), MemoryFile(plan.source, ext=".vrt") as file, catch_warnings():
         simplefilter("ignore", NotGeoreferencedWarning)
         dataset = _FolderDataset(file.name, driver="VRT")
-    dataset.folder, dataset.plan = name, plan
+    dataset.folder, dataset.plan = os.fspath(path), plan
     return dataset

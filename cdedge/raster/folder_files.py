@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cdedge.errors import InputError
 from cdedge.raster.formats import IMAGE_SUFFIXES, JSON_SUFFIXES, PICTURE_SUFFIXES, TIFF_SUFFIXES, is_polygon_file
-from cdedge.raster.gdal import open_input
+from cdedge.raster.gdal import open_file
 from cdedge.raster.names import plain, some, tokens
 
 # Sidecars, metadata and documents, which are not worth trying to open.
@@ -53,7 +53,7 @@ def holds_polygons(path: Path) -> bool:
 def _worth(path: Path) -> tuple[bool, int] | None:
     """Whether it is georeferenced, and its pixels. None if it does not open."""
     try:
-        with open_input(path) as dataset:
+        with open_file(path) as dataset:
             return not dataset.transform.is_identity or bool(dataset.gcps[0]), dataset.width * dataset.height
     except InputError:
         return None

@@ -5,9 +5,9 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from importlib import import_module
 from typing import Any
 
 import rasterio
@@ -25,7 +25,6 @@ GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 MAX_SIDE = 5_000_000
 MAX_PIXELS = 4 * 10**12  # a million square kilometres at 0.5 m
 CACHE_BYTES = 96 << 20
-HELD: ContextVar[dict[str, Any] | None] = ContextVar("held", default=None)  # see decoded.py
 _CONVERT = "convert it to GeoTIFF with a program that reads it, such as QGIS"
 
 
@@ -106,8 +105,7 @@ def _lacks_codec(cause: str) -> bool:
     return bool(re.search("missing codec|support is not configured|decoding is not implemented", cause))
 
 
-def _open_any(path: PathLike) -> Any:
-    name = os.fspath(path)
+def _check_name(name: str) -> None:
     try:
         name.encode()
     except UnicodeEncodeError:
@@ -116,24 +114,13 @@ def _open_any(path: PathLike) -> Any:
             "is not UTF-8, which GDAL needs: rename the file" if is_utf8 else "is beyond this locale: set PYTHONUTF8=1"
         )
         raise InputError(f"the name {name!a} {cause}") from None
-    if not os.path.isdir(name):
-        return open_dataset(path)
-    from cdedge.raster.folder import open_folder  # which opens its files through this module
-
-    # Some formats, such as Zarr and ArcInfo grids, are folders themselves.
-    with suppress(*GDAL_ERRORS):
-        if (dataset := open_dataset(path)).count:
-            return dataset
-        dataset.close()
-    return open_folder(name)
 
 
-def open_input(path: PathLike) -> Any:
-    """A user's raster, or a folder of tiles or bands as one raster, or InputError."""
-    if (held := HELD.get()) and str(path) in held:
-        return held[str(path)]
+def open_file(path: PathLike, opener: Callable[[PathLike], Any] = open_dataset) -> Any:
+    """A user's raster, or InputError."""
+    _check_name(os.fspath(path))
     try:
-        dataset = _open_any(path)
+        dataset = opener(path)
     except GDAL_ERRORS as error:
         raise InputError(f"{path} {_why_unreadable(path, error)}") from error
     width, height, parts = dataset.width, dataset.height, dataset.subdatasets
@@ -164,3 +151,10 @@ def reading(path: PathLike) -> Iterator[None]:
         if block and os.path.basename(block[1]) != os.path.basename(path):
             path = f"{block[1]}, a part of {path},"
         raise InputError(f"{path} is damaged or cut short ({cause}): copy or export it again") from error
+
+
+def __getattr__(name: str) -> Any:
+    """`open_input` was released in this module."""
+    if name == "open_input":
+        return import_module("cdedge.raster.inputs").open_input
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,7 +10,7 @@ from affine import Affine
 from rasterio.enums import ColorInterp, MaskFlags
 
 from cdedge.errors import InputError
-from cdedge.raster.gdal import open_input
+from cdedge.raster.gdal import open_file
 from cdedge.raster.grid import Grid
 from cdedge.raster.tiff_twins import Twin, read_twin
 
@@ -31,7 +31,7 @@ class Header:
 
     @classmethod
     def of(cls, path: Path) -> "Header":
-        with open_input(path) as dataset:
+        with open_file(path) as dataset:
             grid = Grid.of(dataset)
             if grid.control_points:
                 raise InputError(f"{path} has only control points, so it cannot be joined to others: warp it first")

@@ -9,7 +9,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from cdedge.errors import InputError
 from cdedge.inference.tiling import Box
 from cdedge.raster.formats import is_polygon_file
-from cdedge.raster.gdal import environment, open_input, reading, window_of
+from cdedge.raster.gdal import environment, open_file, reading, window_of
 from cdedge.raster.grid import Grid, lattice
 from cdedge.raster.label_classes import Doubt, NotTwoClasses, colour_classes, distinct, grey_classes
 from cdedge.raster.mask import NODATA
@@ -31,7 +31,7 @@ def read_scene_label(
     warnings, box = [] if warnings is None else warnings, box or scene.grid.box
     if is_polygon_file(path):
         return _burnt(path, scene, box, is_shared, warnings)
-    with environment(), open_input(path) as dataset:
+    with environment(), open_file(path) as dataset:
         own, orientation = Grid.of(dataset), read_orientation(dataset)
         if orientation == UPRIGHT and scene.pre.orientation != UPRIGHT:
             orientation = _orientation_beside(path, own.shape, scene.pre, warnings)
@@ -85,7 +85,7 @@ def _burnt(path: Path, scene: Scene, box: Box, is_shared: bool, warnings: list[s
 
 def read_label(path: Path, warnings: list[str] | None = None) -> np.ndarray:
     """A mask as uint8 H x W: 0 unchanged, 1 changed, 255 unknown."""
-    with environment(), open_input(path) as dataset:
+    with environment(), open_file(path) as dataset:
         label = _read_mask(dataset, Box(0, 0, *dataset.shape), [] if warnings is None else warnings)
         return upright(label, read_orientation(dataset))
 

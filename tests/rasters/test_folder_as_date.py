@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from cdedge.errors import InputError
 from cdedge.inference.tiling import cut
-from cdedge.raster.gdal import open_input
 from cdedge.raster.headers import Header, read_headers
+from cdedge.raster.inputs import open_input
 from support.scenes import PLACE, make_pair, write_pair, write_raster
 
 PRE, POST = make_pair(96, 120)

@@ -1,15 +1,29 @@
-"""Holds a small image's pixels while its pair is read: planning and reading would each decode it again."""
+"""Opens whatever a user may give as a date: a file, or a folder."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
-from cdedge.raster.gdal import HELD, open_input, reading
+from cdedge.raster.gdal import open_file, reading
 from cdedge.system.files import PathLike
 
 _MOST_VALUES = 4 * 2048**2
+_HELD: ContextVar[dict[str, Any] | None] = ContextVar("held", default=None)
+
+
+def open_input(path: PathLike) -> Any:
+    """A user's raster, or a folder of tiles or bands as one raster, or InputError."""
+    if (held := _HELD.get()) and str(path) in held:
+        return held[str(path)]
+    if not os.path.isdir(path):
+        return open_file(path)
+    from cdedge.raster.folder import open_folder  # most runs need none of it
+
+    return open_file(path, open_folder)
 
 
 class _Decoded:
@@ -40,12 +54,15 @@ class _Decoded:
 
 @contextmanager
 def decoded_once(paths: Iterable[PathLike]) -> Iterator[None]:
-    """In this block and thread, `open_input` gives each of these that is small from memory."""
+    """In this block and thread, `open_input` gives each of these that is small from memory.
+
+    Planning and reading a pair would otherwise each decode it again.
+    """
     held = {}
     with ExitStack() as stack:
         for name in dict.fromkeys(map(str, paths)):
             dataset = stack.enter_context(open_input(name))
             if dataset.count * dataset.width * dataset.height <= _MOST_VALUES and len(set(dataset.dtypes)) == 1:
                 held[name] = _Decoded(dataset)
-        stack.callback(HELD.reset, HELD.set(held))
+        stack.callback(_HELD.reset, _HELD.set(held))
         yield
