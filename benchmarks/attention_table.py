@@ -52,7 +52,7 @@ def count_launches(path: Path) -> Iterator[tuple[str, list[Launch]]]:
     kernels = [launch(node) for node in fused.graph.node if node.op_type == PLUGIN_NAME]
     yield "Unfused operators", transposes + launches("MatMul", "Mul", "Add", "Softmax")
     yield "The same, with no transposes and one softmax kernel", launches("MatMul", "Add")
-    yield "Scalar kernel, by heads", transposes + kernels
+    yield "Scalar kernel, by heads, with its transposes", transposes + kernels
     yield "Tensor-core kernel, by tokens", kernels
 
 
