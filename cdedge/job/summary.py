@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.datasets.metrics import NODATA
+from cdedge.raster.mask import NODATA
 from cdedge.job.chunks import ChunkResult
 from cdedge.raster.scene import Scene
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 from rasterio.enums import ColorInterp, MaskFlags
@@ -101,7 +102,7 @@ class Decoding:
         """uint8 H x W x 3."""
         bands, valid = self.read_bands(dataset, box)
         planes = [to_bytes(band, ends) for band, ends in zip(bands, self.ranges, strict=False)]
-        return Pixels(np.stack(planes * (3 // len(planes)), axis=2), valid)
+        return Pixels(cv2.merge(planes * (3 // len(planes))), valid)
 
     def sample(self, dataset: Any, grid: int = _SAMPLE_GRID) -> np.ndarray:
         """Valid raw pixels from all over the scene, N x bands."""

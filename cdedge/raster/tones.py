@@ -1,13 +1,64 @@
-"""Chooses the values that each date shows as black and as white."""
+"""Chooses the values that each band of each date shows as black and as white.
+
+Models learn from pairs whose light and season differ, and do best on such pairs as they are. So tones are corrected
+only beyond that: a poor date is brought to the better one, by ground that both show, and then both together to
+the look of an aerial photograph. The limits are in levels of 255, and lie just outside those of the validation pairs.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cdedge.raster.decoding import Decoding
+from cdedge.raster.ground import Ground, sort_ground
 from cdedge.raster.notices import Notice
 from cdedge.raster.sampling import Window
-from cdedge.raster.values import choose_range
+from cdedge.raster.values import Choice, choose_range
+
+_BLACK, _WHITE = 10, 215  # where a correction puts shadows and highlights
+_HAZE, _TINTED_HAZE = 50, 27  # by which shadows may be lifted, and one band's more than another's
+_DIM, _DIMMER = 115, 135  # the least span from shadows to highlights: of both dates, and of one beside a better one
+_FLATTER = 0.8  # one date's span as a share of the other's
+_UNLIKE_CAST, _CAST = 1.3, 1.5  # one band's gain over another's: between the dates, and on both
+_FEATURELESS, _MOST_GAIN = 12, 8  # with a smaller span or a greater gain, only noise would grow
+_SMALL_SAMPLE, _DOUBT = 8000, 1.25  # a small scene may well lack shadows or highlights, so its limits are wider
+_SHARED_TAIL, _CLEAR_TAIL = 0.012, 0.002
+
+
+class _Look(NamedTuple):
+    """Each band's shadows, middle and highlights, in levels of 255."""
+
+    black: np.ndarray
+    middle: np.ndarray
+    white: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, ends: np.ndarray, tail: float) -> "_Look":
+        """`values` are bands x N, `ends` are 2 x bands, and `tail` is the share that lies beyond black or white."""
+        ranks = (np.array([tail, 0.5, 1 - tail]) * (values.shape[1] - 1)).astype(int)
+        found = np.sort(values, kind="stable" if values.itemsize == 1 else None)[:, ranks].T.astype(np.float64)
+        return cls(*((found - ends[0]) * 255 / (ends[1] - ends[0])))
+
+    @property
+    def span(self) -> np.ndarray:
+        return np.maximum(self.white - self.black, 1e-6)
+
+    @property
+    def fault(self) -> float:
+        """How far it is from a photograph. It serves to rank the two dates."""
+        haze, dimness = np.abs(self.black).max() / _HAZE, max(0, np.log(_WHITE / self.span.mean()))
+        return float(haze + 2 * dimness + 3 * np.log(_unevenness(self.span)))
+
+
+def _unevenness(gains: np.ndarray) -> float:
+    return float(gains.max() / max(gains.min(), 1e-6))
+
+
+def _moved(ends: np.ndarray, gain: np.ndarray | float, source: np.ndarray, target: np.ndarray | float) -> np.ndarray:
+    """The ends that multiply levels by `gain`, and put the level `source` at `target`."""
+    levels = source + (np.array([[0], [255]]) - target) / gain
+    return ends[0] + levels * (ends[1] - ends[0]) / 255
 
 
 def choose_tones(
@@ -17,15 +68,104 @@ def choose_tones(
     keep_tones: bool,
     warnings: list[str],
 ) -> tuple[Decoding, ...]:
-    chosen = list(decodings)
-    for index, decoding in enumerate(decodings):
-        if windows and not is_range_given[index] and windows[0].dates[index].dtype != np.uint8:
-            (low, high), is_guessed = choose_range(np.concatenate([w.values(index, 3) for w in windows], 1))
-            chosen[index] = decoding.with_ranges((low, high))
-            if is_guessed:
-                text = (
-                    f"the values of {decoding.path} have an offset or haze, so black is guessed at {low:.4g} and "
-                    f"white at {high:.4g}; if you know better, pass --range"
-                )
-                warnings.append(Notice("black", text))
-    return tuple(chosen)
+    if not windows or all(is_range_given):
+        return tuple(decodings)
+    ground = sort_ground(windows)
+    choices = [
+        Choice(decoding.value_range) if is_given or values.dtype == np.uint8 else choose_range(values)
+        for decoding, is_given, values in zip(decodings, is_range_given, ground.clear, strict=True)
+    ]
+    for decoding, ((low, high), is_black_guessed) in zip(decodings, choices, strict=True):
+        if is_black_guessed:
+            text = (
+                f"the values of {decoding.path} have an offset or haze, so black is guessed at {low:.4g} and white "
+                f"at {high:.4g}; if you know better, pass --range"
+            )
+            warnings.append(Notice("black", text))
+    ends = [np.array(choice.ends, np.float64)[:, None] for choice in choices]
+    if not keep_tones and not any(is_range_given):
+        ends = _levelled(ends, choices, _comparable(ground), decodings, warnings)
+    return tuple(
+        decoding if is_given else decoding.with_ranges(_rounded(own).T)
+        for decoding, is_given, own in zip(decodings, is_range_given, ends, strict=True)
+    )
+
+
+def _rounded(ends: np.ndarray) -> np.ndarray:
+    """To the digits that the summary shows, so that passing them to --range gives the same pixels."""
+    return np.round(ends, max(0, 3 - int(np.floor(np.log10((ends[1] - ends[0]).min())))))
+
+
+def _comparable(ground: Ground) -> Ground:
+    """Where only one date is in colour, both are compared in grey."""
+    if len(ground.clear[0]) == len(ground.clear[1]):
+        return ground
+
+    def grey(dates: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+        return tuple(values.mean(0, keepdims=True) for values in dates)
+
+    return Ground(grey(ground.clear), ground.shared and grey(ground.shared), ground.agrees)
+
+
+def _levelled(
+    ends: list[np.ndarray], choices: list[Choice], ground: Ground, decodings: Sequence[Decoding], warnings: list[str]
+) -> list[np.ndarray]:
+    doubt = _DOUBT if min(values.shape[1] for values in ground.clear) < _SMALL_SAMPLE else 1
+    if ground.agrees:
+        if any(choice.is_stretched for choice in choices):
+            ends = [np.array([np.min(ends, 0)[0], np.max(ends, 0)[1]])] * 2
+    elif ground.shared:
+        shared, clear = _looks(ground.shared, ends, _SHARED_TAIL), _looks(ground.clear, ends, _CLEAR_TAIL)
+        poor = int(shared[1].fault > shared[0].fault)
+        # A fault of the sensor or the air shows on unchanged ground, and all over the scene too.
+        faults = [_differences(looks[poor], looks[1 - poor], doubt) for looks in (shared, clear)]
+        fault = next((fault for fault in faults[0] if fault in faults[1]), None)
+        if fault and shared[poor].span.min() > _FEATURELESS / 2:
+            ends[poor] = _matched(ends[poor], shared[poor], shared[1 - poor], clear[poor])
+            text = (
+                f"on ground that has not changed, {decodings[poor].path} is {fault} than the other date, so its "
+                "tones are brought to that one's; to keep them, pass --keep-tones or --range"
+            )
+            warnings.append(Notice("tones", text))
+    elif doubt > 1:
+        return ends
+    return _corrected_together(ends, _looks(ground.clear, ends, _CLEAR_TAIL), doubt)
+
+
+def _looks(dates: tuple[np.ndarray, ...], ends: list[np.ndarray], tail: float) -> list[_Look]:
+    return [_Look.of(values, own, tail) for values, own in zip(dates, ends, strict=True)]
+
+
+def _differences(poor: _Look, good: _Look, doubt: float) -> list[str]:
+    """How the poor date differs by more than light and seasons explain."""
+    lift, gains = poor.black - good.black, poor.span / good.span
+    found = {
+        "hazier": _is_haze(lift, doubt),
+        "more tinted": _unevenness(gains) > _UNLIKE_CAST**doubt,
+        "dimmer": gains.mean() < _FLATTER and poor.span.mean() < _DIMMER / doubt,
+    }
+    return [fault for fault, is_found in found.items() if is_found]
+
+
+def _is_haze(lift: np.ndarray, doubt: float) -> bool:
+    return bool(np.abs(lift).max() > _HAZE * doubt or np.ptp(lift) > _TINTED_HAZE * doubt)
+
+
+def _matched(ends: np.ndarray, poor: _Look, good: _Look, whole: _Look) -> np.ndarray:
+    """The good date's shadows and colours, and its contrast as far as the poor date's `whole` scene has room."""
+    gain = good.span / poor.span
+    room = max(_WHITE - _BLACK, whole.span.mean()) / (whole.span * gain).mean()
+    return _moved(ends, np.minimum(gain * min(1, room), _MOST_GAIN), poor.black, good.black)
+
+
+def _corrected_together(ends: list[np.ndarray], looks: list[_Look], doubt: float) -> list[np.ndarray]:
+    """One correction for both dates, which cannot level a change. Only a fault that both show counts."""
+    both = _Look(np.minimum(looks[0].black, looks[1].black), *np.maximum(looks[0][1:], looks[1][1:]))
+    # Ground has a colour of its own, but a cast shows in the highlights too, and on each date.
+    parts = [both.span, *(part for look in looks for part in (look.span, look.middle - look.black))]
+    has_cast = min(map(_unevenness, parts)) > _CAST**doubt
+    is_faulty = has_cast or _is_haze(both.black, doubt) or both.span.max() < _DIM / doubt
+    if not is_faulty or both.span.max() < _FEATURELESS:
+        return ends
+    gain = np.clip((_WHITE - _BLACK) / (both.span if has_cast else both.span.max()), 0 if has_cast else 1, _MOST_GAIN)
+    return [_moved(own, gain, both.black, np.minimum(both.black * gain, _BLACK)) for own in ends]

@@ -1,7 +1,9 @@
-"""Maps a scene's values to the 0-255 that models take: one linear mapping for the whole scene."""
+"""Maps a scene's values to the 0-255 that models take: one linear mapping a band for the whole scene."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 Range = tuple[float, float]
@@ -11,7 +13,7 @@ BYTE_RANGE: Range = (0, 255)
 _INTEGER_RANGES = [(0, top) for top in (255, 1023, 2047, 4095, 10000, 16383, 32767, 65535)] + [(-32768, 32767)]
 _SHIFTED_BYTES = [(0, 255 << bits) for bits in (2, 3, 4, 6, 8)]
 _TELLING_LEVELS = 12
-_WELL_FILLED = 0.6  # a scene that fills less of its range than this is too dark for the model
+_WELL_FILLED = 0.75  # a scene that fills less of its range than this is too dark for the model
 _HAZY = 0.06  # shadows above this share of the bright end show an offset or haze; on validation data, less is harmless
 _BRIGHT = 0.85  # where a stretch puts the bright end, as it lies in typical aerial photographs
 
@@ -19,6 +21,11 @@ _BRIGHT = 0.85  # where a stretch puts the bright end, as it lies in typical aer
 class Choice(NamedTuple):
     ends: Range  # the values of black and white
     is_black_guessed: bool = False
+
+    @property
+    def is_stretched(self) -> bool:
+        """Whether the ends come from the values, and not from a range that imagery is delivered in."""
+        return self.ends not in (*_INTEGER_RANGES, *_SHIFTED_BYTES, (0, 1))
 
 
 def choose_range(sample: np.ndarray) -> Choice:
@@ -59,6 +66,22 @@ def to_bytes(values: np.ndarray, value_range: Range) -> np.ndarray:
     """Any real type -> uint8. NaN becomes 0."""
     if values.dtype == np.uint8 and value_range == BYTE_RANGE:
         return values
+    if values.itemsize > 2 or values.dtype.kind == "f":
+        return _scaled(values, value_range)
+    table, indices = _table(values.dtype, value_range), values.view(f"u{values.itemsize}")
+    try:
+        return cv2.LUT(indices, table)
+    except cv2.error:  # OpenCV 4 has tables for bytes only
+        return table.take(indices)
+
+
+@lru_cache(maxsize=16)
+def _table(kind: np.dtype, value_range: Range) -> np.ndarray:
+    """The byte for each bit pattern of an 8-bit or 16-bit type."""
+    return _scaled(np.arange(1 << 8 * kind.itemsize, dtype=f"u{kind.itemsize}").view(kind), value_range)
+
+
+def _scaled(values: np.ndarray, value_range: Range) -> np.ndarray:
     low, high = value_range
     with np.errstate(over="ignore", invalid="ignore"):  # nodata is often the largest float
         scaled = np.subtract(values, low, dtype=np.float32)
