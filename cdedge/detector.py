@@ -1,6 +1,5 @@
 """The Python interface."""
 
-import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack
 from functools import cached_property
@@ -8,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cdedge.errors import CdedgeError, CdedgeWarning, InputError, OptionError
+from cdedge.backends.choice import python_warning
+from cdedge.errors import CdedgeError, InputError, OptionError
 from cdedge.inference.engine import Engine, EngineSettings
 from cdedge.inference.tiling import Box, Tiling
 from cdedge.job.chunks import ChunkPlan, ChunkResult
@@ -21,10 +21,6 @@ from cdedge.model.model_file import ModelFile
 from cdedge.options import Outputs, ReadOptions, check_threshold, optional_path
 from cdedge.raster.scene import plan_scene
 from cdedge.system.files import PathLike
-
-
-def _python_warning(message: str) -> None:
-    warnings.warn(message, CdedgeWarning, stacklevel=2)
 
 
 class Detector:
@@ -66,7 +62,8 @@ class Detector:
         else:
             self.backend, compute = self._engine.backend.name, self._compute_here
         digests = tuple(model.digest() for model in self._models)
-        self._runner = Runner(self._models, digests, self._tiling, self.backend, compute)
+        warnings = () if scheduler else self._engine.warnings
+        self._runner = Runner(self._models, digests, self._tiling, self.backend, compute, warnings, threads)
 
     def _screening_model(self, on_status: Callable[[str], None]) -> ModelFile:
         screener = resolve_model(DEFAULT_MODEL, on_status)
@@ -110,7 +107,7 @@ class Detector:
         if pre.shape != post.shape:
             raise InputError(f"pre is {pre.shape} and post is {post.shape}: align them, or use run() on the files")
         if not self.manifest.trained:
-            _python_warning(f"model '{self.manifest.name}' has random weights: its output means nothing")
+            python_warning(f"model '{self.manifest.name}' has random weights: its output means nothing")
         shape = pre.shape[:2]
         return self._engine.submit(self._tiling.tiles(shape), pre, post, Box(0, 0, *shape)).wait()
 
@@ -141,7 +138,7 @@ class Detector:
         resume: bool = False,
         overwrite: bool = False,
         on_progress: Progress = lambda done, total: None,
-        on_warning: Callable[[str], None] = _python_warning,
+        on_warning: Callable[[str], None] = python_warning,
     ) -> RunResult:
         """Write the change mask of two raster files of any size. Arguments are the flags of `cdedge run`."""
         self._check_open()

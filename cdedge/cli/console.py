@@ -1,6 +1,7 @@
 """What commands show: results on stdout; progress and warnings on stderr."""
 
 import json
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -33,6 +34,9 @@ def warn(message: str) -> None:
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
     """Yield `update(done, total)`. The bar shows on a terminal only."""
+    if not sys.stderr.isatty():  # importing rich takes a while
+        yield lambda done, total: None
+        return
     from rich.console import Console
     from rich.progress import Progress
 

@@ -1,5 +1,6 @@
 """Flags that several commands share. Their names are those of `Detector`'s arguments."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cdedge.backends import BACKEND_NAMES
-from cdedge.cli.console import note
+from cdedge.cli.console import note, warn
+from cdedge.errors import CdedgeWarning
 
 if TYPE_CHECKING:
     from cdedge.detector import Detector
@@ -103,4 +105,9 @@ def open_detector(flags: dict[str, Any]) -> "Detector":
     from cdedge.raster.gdal import quieten_libtiff
 
     quieten_libtiff()
-    return Detector(**{name: flags.pop(name) for name in _DETECTOR_FLAGS if name in flags}, on_status=note)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CdedgeWarning)
+        detector = Detector(**{name: flags.pop(name) for name in _DETECTOR_FLAGS if name in flags}, on_status=note)
+    for warning in caught:
+        warn(str(warning.message))
+    return detector

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cdedge.raster.mask import NODATA
 from cdedge.job.chunks import ChunkResult
+from cdedge.raster.mask import NODATA
 from cdedge.raster.scene import Scene
 
 _NEARLY_FULL = 0.8

@@ -45,7 +45,8 @@ def _colours(names: Sequence[str], hint: str) -> tuple[list[str | None], str]:
     numbers = [band_number(name) for name in names]
     # A program's count of the bands, such as Band_1 to Band_4, says nothing of a sensor's numbers.
     is_count = numbers == list(range(1, len(names) + 1)) and not any(re.search(r"B\d", name) for name in names)
-    sensor = sensor_of_numbers(names) or (None if is_count else sensor_named_in(hint))
+    named = None if is_count else sensor_named_in(hint)
+    sensor = named if named and named.numbers else sensor_of_numbers(names)
     if sensor is None and {2, 3, 4} <= set(numbers) and 1 not in numbers:
         sensor = _GUESSED
     if _pick(colours) or sensor is None or sensor.numbers is None:

@@ -16,8 +16,9 @@ from cdedge.raster.border import Border
 from cdedge.raster.decoding import Decoding
 from cdedge.raster.notices import Notice
 
-_SPAN, _SPANS_A_SIDE, _GROUP = 256, 12, 16  # a side is probed in spans, whose pixels are judged in groups
+_SPAN, _SPANS_A_SIDE, _GROUP = 256, 8, 16  # a side is probed in spans, whose pixels are judged in groups
 _MOST_COLOURS = 4
+_SUSPECT_SHARE = 0.15  # of one side's probed pixels: less is not worth tracing, unless it is pure black
 # In levels of 255:
 _NOISE = 16  # the most by which fill varies
 _DRIFT = 3  # and by which its groups' means do
@@ -25,6 +26,7 @@ _EXTREME = 6  # this near to black or white
 _FAINT, _RINGING = 4, 20  # what lossy compression adds to fill beside the imagery, at first and at most
 _RINGING_REACH = 16  # pixels: a JPEG block
 _BLOCK, _BAND_PIXELS = 512, 1 << 21
+_INSIDE = 4  # sides are numbered as in Border
 _GROUND = 4  # the grade of a pixel that is unlike the fill; 0 is nodata, 1 fill, 2 faintly off, 3 ringing
 _FEWEST_LEVELS = 12  # with fewer, it is a drawing on a plain ground
 _MARKER = -999  # no sensor gives values from here down
@@ -87,8 +89,8 @@ def without_fill(decoding: Decoding, dataset: Any, region: Box, warnings: list[s
     return decoding
 
 
-def _edge_spans(shape: tuple[int, int]) -> list[Box]:
-    """From the top down, as PNG and JPEG must be read. Each side's first and last span are at its corners."""
+def _edge_spans(shape: tuple[int, int]) -> list[tuple[int, Box]]:
+    """With their sides' numbers, from the top down as PNG and JPEG must be read. Every corner has two."""
 
     def spans(length: int) -> list[tuple[int, int]]:
         size = min(_SPAN, length)
@@ -97,38 +99,46 @@ def _edge_spans(shape: tuple[int, int]) -> list[Box]:
         return [(start, start + size) for start in starts.tolist()]
 
     height, width = shape
-    sides = [Box(top, column, bottom, column + 1) for top, bottom in spans(height) for column in (0, width - 1)]
-    top, bottom = ([Box(row, left, row + 1, right) for left, right in spans(width)] for row in (0, height - 1))
-    return top + sides + bottom
+    rows, columns = spans(height), spans(width)
+    sides = [(side, Box(top, x, bottom, x + 1)) for top, bottom in rows for side, x in enumerate((0, width - 1))]
+    first, last = ([(side, Box(y, a, y + 1, b)) for a, b in columns] for side, y in ((2, 0), (3, height - 1)))
+    return first + sides + last
 
 
 def _suspects(decoding: Decoding, dataset: Any) -> Iterator[_Fill]:
-    """The colours that stay the same along some of the edge, the commonest first."""
+    """The colours that stay the same along a good part of the edge, the commonest first."""
     if min(dataset.shape) < 2 * _GROUP:
         return
-    lines = [decoding.read_bands(dataset, box) for box in _edge_spans(dataset.shape)]
-    if any(valid is not None for _, valid in lines):  # warping a file with a collar puts nodata around that
-        boxes = spread(dataset.shape, _SPAN, 6)
-        lines += [decoding.read_bands(dataset, box._replace(bottom=box.top + 1)) for box in boxes]
-    level = _level(decoding, dataset, lines[0][0].dtype)
-    groups, is_steady = [], []
-    for bands, valid in lines:
-        line = bands.reshape(len(bands), -1).astype(np.float64)
-        if valid is not None:
-            line[:, ~valid.ravel()] = np.nan
-        groups.append(line[:, : line.shape[1] // _GROUP * _GROUP].reshape(len(line), -1, _GROUP))
-        is_steady.append(_is_steady(groups[-1], level))
-    every, left = np.concatenate(groups, 1), np.concatenate(is_steady)
+    lines = [(side, *decoding.read_bands(dataset, box)) for side, box in _edge_spans(dataset.shape)]
+    if any(valid is not None for *_, valid in lines):  # warping a file with a collar puts nodata around that
+        boxes = spread(dataset.shape, _SPAN, 4)
+        lines += [(_INSIDE, *decoding.read_bands(dataset, box._replace(bottom=box.top + 1))) for box in boxes]
+    level = _level(decoding, dataset, lines[0][1].dtype)
+    spans = [_groups(bands, valid) for _, bands, valid in lines]
+    sides = np.repeat([side for side, *_ in lines], [span.shape[1] for span in spans])
+    groups, is_left = np.concatenate(spans, 1), np.concatenate([_is_steady(span, level) for span in spans])
+    means = groups.mean(2)
     for _ in range(_MOST_COLOURS):
-        if not left.any():
+        if not is_left.any():
             return
-        means = every.mean(2)
-        is_alike = np.abs(means[:, left, None] - means[:, None, left]).max(0) <= _DRIFT * level
-        chosen = np.flatnonzero(left)[is_alike[is_alike.sum(1).argmax()]]
-        colour = np.median(every[:, chosen], axis=(1, 2))
-        deviation = np.percentile(np.abs(every[:, chosen] - colour[:, None, None]).max((0, 2)), 75)
-        yield _Fill(colour, float(2 * deviation + level) if deviation else 0, level)
-        left[chosen] = False
+        is_alike = np.abs(means[:, is_left, None] - means[:, None, is_left]).max(0) <= _DRIFT * level
+        chosen = np.flatnonzero(is_left)[is_alike[is_alike.sum(1).argmax()]]
+        is_left[chosen] = False
+        colour = np.median(groups[:, chosen], axis=(1, 2))
+        deviation = np.percentile(np.abs(groups[:, chosen] - colour[:, None, None]).max((0, 2)), 75)
+        fill = _Fill(colour, float(2 * deviation + level) if deviation else 0, level)
+        shares = np.bincount(sides[chosen], minlength=_INSIDE)[:_INSIDE] / np.bincount(sides)[:_INSIDE]
+        is_inside = fill.is_extreme and _INSIDE in sides[chosen]
+        if shares.max() >= _SUSPECT_SHARE or is_inside or (fill.is_black and not fill.noise):
+            yield fill
+
+
+def _groups(bands: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """A line as bands x groups x pixels, with NaN for nodata."""
+    line = bands.reshape(len(bands), -1).astype(np.float64)
+    if valid is not None:
+        line[:, ~valid.ravel()] = np.nan
+    return line[:, : line.shape[1] // _GROUP * _GROUP].reshape(len(line), -1, _GROUP)
 
 
 def _level(decoding: Decoding, dataset: Any, kind: np.dtype) -> float:
@@ -151,6 +161,8 @@ def _is_steady(groups: np.ndarray, level: float) -> np.ndarray:
     is_exact = (low == high).all(0)
     for is_fit, count, drift in ((is_flat & is_extreme, 2, _DRIFT), (is_exact, 4, 0), (is_flat, 8, _DRIFT / 1.5)):
         count = min(count, len(is_fit))
+        if is_fit.sum() < count:
+            continue
         for start in np.flatnonzero(sliding_window_view(is_fit, count).all(1)):
             run = slice(start, start + count)
             is_steady[run] |= np.ptp(mean[:, run], axis=1).max() <= drift * level

@@ -14,6 +14,7 @@ _FEWEST_CELLS = 6
 _STRAY = 4  # deviations by which a cell's brightness may leave the trend between the dates
 _CLOUD = 2.5  # times as bright on one date as on the other, each against its own dark ground
 _GLARE = 5  # times the usual brightness: no ground is so bright
+_WISP = 1.3  # times the ground's highlights, where there is cloud
 _AGREEING_SHARE, _AGREEING_MEAN, _AGREEING_CONTRAST = 0.15, 0.12, 1.25
 
 
@@ -71,6 +72,8 @@ def sort_ground(windows: Sequence[Window]) -> Ground:
     is_agreeing = is_alike & _agreeing(values, contrasts, is_shared)
     agrees = bool(is_known and is_agreeing.sum() >= max(_FEWEST_CELLS, _AGREEING_SHARE * is_alike.sum()))
     is_shared = _without_strays(means, contrasts, is_agreeing if agrees else is_shared)
+    if is_known:
+        is_shared = _of_usual_contrast(values, is_shared)
 
     clear = []
     for own, grey in zip(values, greys, strict=True):
@@ -78,7 +81,8 @@ def sort_ground(windows: Sequence[Window]) -> Ground:
         is_cloud = np.zeros(len(is_whole), bool)
         is_cloud[is_whole] = (grey > white).mean(1) > 0.7  # a town has shadows in every cell
         kept = own[:, ~_grown(is_cloud, shapes)[is_whole] | is_shared].reshape(len(own), -1)
-        is_glare = (kept[len(kept) // 2] > _GLARE * white) & (white > 0)
+        has_wisps = bool((grey[is_cloud[is_whole]].mean(1) > _CLOUD * white).any())
+        is_glare = (kept[len(kept) // 2] > (_WISP if has_wisps else _GLARE) * white) & (white > 0)
         clear.append(kept[:, ~is_glare] if is_glare.any() else kept)
     shared = tuple(own[:, is_shared].reshape(len(own), -1) for own in values)
     return Ground(tuple(clear), shared if is_known else None, agrees)
@@ -104,6 +108,15 @@ def _without_strays(means: np.ndarray, contrasts: np.ndarray, among: np.ndarray)
     kept = among & (np.abs(first - second) <= _STRAY)
     if is_glare[among].mean() < 0.2:
         kept &= ~is_glare
+    return kept if kept.any() else among
+
+
+def _of_usual_contrast(values: list[np.ndarray], among: np.ndarray) -> np.ndarray:
+    """A cell that has changed in part still correlates, but one date has gained contrast in some band."""
+    first, second = (np.log(own[:, among].std(2, dtype=np.float64) + 1e-30) for own in values)
+    offsets = np.abs(first - second - np.median(first - second, 1, keepdims=True))
+    kept = among.copy()
+    kept[among] = (offsets <= _STRAY * np.median(offsets, 1, keepdims=True) + 0.1).all(0)
     return kept if kept.any() else among
 
 

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from cdedge.raster.decoding import Decoding
 from cdedge.raster.fill import without_fill
 from cdedge.raster.grid import lattice
 from cdedge.raster.notices import Notice
-from cdedge.raster.sampling import Source, Window, sample_windows
+from cdedge.raster.sampling import Source, Window, on_both, sample_windows
 from cdedge.raster.shift import Estimate, measure_shift
 from cdedge.raster.tones import choose_tones
 
@@ -42,20 +44,20 @@ def inspect_pixels(
     """`extent` is the output grid's, and `zoom` is the number of the model's pixels to one of its."""
     step = max(1, int(1 / zoom + 0.01))
     region = area.bounds.grow(_CONTEXT * step).intersect(extent) if area else extent
-    if not options.keep_borders:
-        sources = [
-            source._replace(decoding=without_fill(source.decoding, source.dataset, _under(source, region), warnings))
-            for source in sources
-        ]
-    with AreaReader(area) as reader:
-        windows = sample_windows(sources, reader, region, step)
+    with AreaReader(area) as reader, ThreadPoolExecutor(1, "cdedge-inspect") as helper:
+        if not options.keep_borders:
+            found = on_both(helper, partial(_without_fill, region), sources)
+            sources = [source for source, _ in found]
+            warnings += found[0][1] + found[1][1]
+        sample = partial(sample_windows, helper, area=reader, region=region)
+        windows = sample(sources, step=step)
         estimate, moved = measure_shift(windows), np.zeros(2)
         if options.coregister and estimate.shift is None and not estimate.spread:
-            rough = measure_shift(sample_windows(sources, reader, region, step * _WIDER_SEARCH)).shift
+            rough = measure_shift(sample(sources, step=step * _WIDER_SEARCH)).shift
             if rough is not None:
                 moved, post = np.rint(rough * _WIDER_SEARCH), sources[1]
                 shifted = post._replace(to_source=lambda points: post.to_source(points + moved * step))
-                nearer = sample_windows([sources[0], shifted], reader, region, step)
+                nearer = sample([sources[0], shifted], step=step)
                 estimate = measure_shift(nearer)
                 windows = windows if estimate.shift is None else nearer
     shift = None
@@ -68,6 +70,12 @@ def inspect_pixels(
     decodings = [source.decoding for source in sources]
     seen = tuple(_describe_values(windows, index, decodings[index], warnings) for index in (0, 1))
     return Findings(choose_tones(decodings, is_range_given, windows, options.keep_tones, warnings), shift, seen)
+
+
+def _without_fill(region: Box, source: Source) -> tuple[Source, list[str]]:
+    warnings: list[str] = []
+    decoding = without_fill(source.decoding, source.dataset, _under(source, region), warnings)
+    return source._replace(decoding=decoding), warnings
 
 
 def _under(source: Source, region: Box) -> Box:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from affine import Affine
@@ -10,11 +12,13 @@ from affine import Affine
 from cdedge.inference.tiling import Box, spread
 from cdedge.raster.area import AreaReader
 from cdedge.raster.decoding import Decoding, both_valid
-from cdedge.raster.grid import Points
+from cdedge.raster.gdal import environment
+from cdedge.raster.grid import Points, apply
 from cdedge.raster.nearest import Nearest
 
 _SIDE, _SMALLEST_SIDE = 256, 200
 _WINDOWS, _ENOUGH_WINDOWS = 16, 4
+_Result = TypeVar("_Result")
 
 
 class Source(NamedTuple):
@@ -56,26 +60,42 @@ def _boxes(shape: tuple[int, int], count: int) -> list[Box]:
     return [Box(row.top, column.top, row.bottom, column.bottom) for row in down for column in across]
 
 
-def _read(sources: Sequence[Source], area: AreaReader, box: Box, to_output: Affine) -> Window | None:
-    dates, biases = [], []
-    valid = area.usable(box, to_output)
-    for decoding, dataset, to_source in sources:
+def on_both(helper: Executor, work: Callable[[Source], _Result], sources: Sequence[Source]) -> tuple[_Result, _Result]:
+    """Decoding is most of the time that a first look takes, so POST's is done on another thread."""
 
-        def place(points: Points, to_source: Callable[[Points], Points] = to_source) -> Points:
-            return to_source(points * to_output.a + (to_output.c, to_output.f))
+    def on_post() -> _Result:
+        with environment():
+            return work(sources[1])
 
-        nearest = Nearest.find(place, box, Box(0, 0, *dataset.shape))
-        if nearest is None or (valid is not None and not valid.any()):
-            return None
-        bands, has_data = decoding.read_bands(dataset, nearest.held, nearest.read_shape)
-        dates.append(nearest.take(bands))
-        biases.append(nearest.bias())
-        valid = both_valid(valid, nearest.take(np.ones(nearest.read_shape, bool) if has_data is None else has_data))
+    second = helper.submit(on_post)
+    return work(sources[0]), second.result()
+
+
+def _read_date(box: Box, to_output: Affine, source: Source) -> Window | None:
+    decoding, dataset, to_source = source
+    nearest = Nearest.find(lambda points: to_source(apply(to_output, points)), box, Box(0, 0, *dataset.shape))
+    if nearest is None:
+        return None
+    bands, valid = decoding.read_bands(dataset, nearest.held, nearest.read_shape)
+    valid = nearest.take(np.ones(nearest.read_shape, bool) if valid is None else valid)
+    return Window((nearest.take(bands),), valid, nearest.bias())
+
+
+def _read(helper: Executor, sources: Sequence[Source], area: AreaReader, to_output: Affine, box: Box) -> Window | None:
+    usable = area.usable(box, to_output)
+    if usable is not None and not usable.any():
+        return None
+    pre, post = on_both(helper, partial(_read_date, box, to_output), sources)
+    if pre is None or post is None:
+        return None
+    valid = both_valid(usable, both_valid(pre.valid, post.valid))
     assert valid is not None
-    return Window(tuple(dates), None if valid.all() else valid, biases[1] - biases[0]) if valid.any() else None
+    return Window(pre.dates + post.dates, None if valid.all() else valid, post.bias - pre.bias) if valid.any() else None
 
 
-def sample_windows(sources: Sequence[Source], area: AreaReader, region: Box, step: int) -> list[Window]:
+def sample_windows(
+    helper: Executor, sources: Sequence[Source], area: AreaReader, region: Box, step: int
+) -> list[Window]:
     """From `region` of the output grid, of whose pixels every `step`th is taken. Only those that hold data."""
     shape = max(1, region.shape[0] // step), max(1, region.shape[1] // step)
     to_output = Affine.translation(region.left, region.top) * Affine.scale(step)
@@ -85,7 +105,7 @@ def sample_windows(sources: Sequence[Source], area: AreaReader, region: Box, ste
     while len(windows) < _ENOUGH_WINDOWS and len(boxes := _boxes(shape, count)) > tried:
         windows, count, tried = [], 9 * count, len(boxes)
         stride = 1
-        for index, window in enumerate(filter(None, (_read(sources, area, box, to_output) for box in boxes))):
+        for index, window in enumerate(filter(None, map(partial(_read, helper, sources, area, to_output), boxes))):
             if index % stride == 0:
                 windows.append(window)
             if len(windows) > 2 * _WINDOWS:

@@ -15,7 +15,7 @@ from cdedge.raster.sampling import Window
 _SMALLEST_WINDOW = 48
 _HALVED_FROM = 8  # windows: with so many, half the resolution tells as much for a quarter of the time
 # In standard deviations of a correlation surface:
-_CLEAR_PEAK, _CERTAIN_PEAK = 6.0, 8.5
+_FAINT_PEAK, _CLEAR_PEAK, _CERTAIN_PEAK = 4.5, 6.0, 8.5
 _AGREEMENT = 6.0  # pixels: hills and leaning trees move parts of a well-aligned scene by a few
 
 
@@ -87,4 +87,8 @@ def measure_shift(windows: Sequence[Window]) -> Estimate:
     votes = shifts[1:][heights[1:] > _CERTAIN_PEAK]
     if len(votes) >= 3 and (np.linalg.norm(votes - shifts[0], axis=1) <= _AGREEMENT).mean() < 0.6:
         return Estimate(None, float(np.median(np.linalg.norm(votes, axis=1))))
-    return Estimate(shifts[0] if heights[0] > _CLEAR_PEAK else None)
+    if heights[0] < _CLEAR_PEAK:
+        return Estimate(None)
+    # The summed peak is the commonest shift. Where they scatter, their mean leaves the least error.
+    is_near = (np.linalg.norm(shifts[1:] - shifts[0], axis=1) <= _AGREEMENT) & (heights[1:] > _FAINT_PEAK)
+    return Estimate(shifts[1:][is_near].mean(0) if is_near.sum() >= 3 else shifts[0])

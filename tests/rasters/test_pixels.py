@@ -145,5 +145,5 @@ def test_an_untagged_black_border_is_pointed_out(run, pair, tmp_path):
 
 @pytest.mark.parametrize(("offset", "finding"), [(0, "no change was found"), (120, "100% of the scene changed")])
 def test_an_empty_or_full_result_is_explained(offset, finding, run, pair, tmp_path):
-    (warning,) = run(*write_pair(tmp_path, (pair[0], pair[0] + np.uint8(offset))))[1].warnings
+    (warning,) = run(*write_pair(tmp_path, (pair[0], pair[0] + np.uint8(offset))), keep_tones=True)[1].warnings
     assert all(fact in warning for fact in (finding, "peak probability", "30 to 69", "0.5 m and the model's is 0.5 m"))
