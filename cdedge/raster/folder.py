@@ -17,7 +17,7 @@ from cdedge.raster.band_files import band_files, stack_bands
 from cdedge.raster.folder_files import image_files, left_out, main_images, subfolders, visible
 from cdedge.raster.formats import PICTURE_SUFFIXES
 from cdedge.raster.gdal import GDAL_ERRORS, open_dataset
-from cdedge.raster.headers import read_headers
+from cdedge.raster.headers import read_headers, without_listing
 from cdedge.raster.mosaic import join_tiles
 from cdedge.raster.names import some
 from cdedge.system.files import PathLike
@@ -42,6 +42,14 @@ class _FolderDataset(DatasetReader):
     name = property(lambda self: self.folder)
     files = property(lambda self: list(self.plan.files))
     notes = property(lambda self: self.plan.notes)
+
+    def read(self, *arguments: Any, **options: Any) -> Any:
+        with without_listing():
+            return super().read(*arguments, **options)
+
+    def read_masks(self, *arguments: Any, **options: Any) -> Any:
+        with without_listing():
+            return super().read_masks(*arguments, **options)
 
     @property
     def block_shapes(self) -> list[tuple[int, int]]:

@@ -68,11 +68,15 @@ class Header:
         return left, top, right - left, bottom - top
 
 
+def without_listing() -> rasterio.Env:
+    """GDAL would list the whole folder at each file that it opens, in search of sidecars."""
+    return rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE")
+
+
 def read_headers(paths: Iterable[Path], beside: Container[str]) -> list[Header]:
     """`beside` has the names of all the files there: a sidecar may overrule what a TIFF says of itself."""
     headers, first_of_form = [], dict[Hashable, tuple[Header, Twin]]()
-    # GDAL would list the whole folder at each file, in search of sidecars.
-    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"):
+    with without_listing():
         for path in paths:
             stem = os.path.splitext(path)[0]
             is_alone = not any(name in beside for name in (f"{path}.aux.xml", f"{path}.msk", f"{stem}.aux"))
