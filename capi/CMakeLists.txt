@@ -27,12 +27,19 @@ endif()
 include(GNUInstallDirs)
 include(cmake/dependencies.cmake)
 
-add_library(cdedge SHARED src/api.cpp src/detector.cpp src/manifest.cpp src/model_file.cpp src/onnx_header.cpp
-                          src/scenes.cpp src/tiling.cpp)
+# All that needs no backend. The tests link it too.
+add_library(cdedge_core OBJECT src/answers.cpp src/manifest.cpp src/model_file.cpp src/onnx_header.cpp src/proof.cpp
+                               src/tiling.cpp)
+target_include_directories(cdedge_core PUBLIC include src)
+target_include_directories(cdedge_core SYSTEM PRIVATE ${NLOHMANN_JSON_INCLUDE_DIR})
+if(with_openvino) # some of its wheels choose libstdc++'s old string ABI, and every source must agree
+  add_compile_definitions($<TARGET_PROPERTY:openvino::runtime,INTERFACE_COMPILE_DEFINITIONS>)
+endif()
+
+add_library(cdedge SHARED src/api.cpp src/detector.cpp src/scenes.cpp $<TARGET_OBJECTS:cdedge_core>)
 add_library(cdedge::cdedge ALIAS cdedge)
 target_include_directories(cdedge PRIVATE src PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
                                                      $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
-target_include_directories(cdedge SYSTEM PRIVATE ${NLOHMANN_JSON_INCLUDE_DIR})
 target_link_libraries(cdedge PRIVATE Threads::Threads)
 # nodelete: the backends' threads and TensorRT's hold on our logger outlast a dlclose().
 set(exports ${PROJECT_SOURCE_DIR}/cmake/exports.map)
@@ -51,9 +58,6 @@ if(with_tensorrt_headers)
   target_include_directories(cdedge_tensorrt PRIVATE include src)
   target_include_directories(cdedge_tensorrt SYSTEM PRIVATE ${TENSORRT_INCLUDE_DIR})
   target_link_libraries(cdedge_tensorrt PRIVATE CUDA::cudart OpenSSL::Crypto)
-  if(with_openvino) # some of its wheels choose libstdc++'s old string ABI, and every source must agree
-    target_compile_definitions(cdedge_tensorrt PRIVATE $<TARGET_PROPERTY:openvino::runtime,INTERFACE_COMPILE_DEFINITIONS>)
-  endif()
 endif()
 if(with_tensorrt)
   target_link_libraries(cdedge PRIVATE ${TENSORRT_LIBRARY} cdedge_tensorrt)

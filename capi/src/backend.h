@@ -11,8 +11,6 @@
 
 namespace cdedge {
 
-constexpr int64_t kChannels = 3;
-
 struct BackendOptions {
     int threads;
     int64_t max_side;  // no window is higher or wider
@@ -43,6 +41,8 @@ public:
     Backend(char const* name, int64_t max_batch, size_t depth) : name(name), max_batch(max_batch), depth(depth) {}
     virtual ~Backend() = default;
     virtual std::unique_ptr<Request> make_request() = 0;  // the backend must outlive it
+    virtual std::string runtime() const = 0;              // the version, device and settings that its answers depend on
+    virtual size_t lanes() const { return 1; }            // ways of running a batch, which requests take in turn
 };
 
 std::unique_ptr<Backend> open_openvino(ModelFile const& model, BackendOptions const& options);

@@ -78,7 +78,8 @@ Detector::Detector(std::string const& path, cdedge_options const& options)
     : log_{options.log, options.log_user},
       model_(open_model_file(path)),
       tiling_(Tiling::for_model(model_.manifest, options.tile)),
-      backend_(open_backend(model_, tiling_, options)) {
+      backend_(open_backend(model_, tiling_, options)),
+      proof_(*backend_, model_, tiling_.window(), log_) {
     Manifest const& manifest = model_.manifest;
     info_.size = sizeof info_;
     info_.manifest = manifest.json.c_str();
@@ -125,6 +126,7 @@ void Detector::predict(Scene& scene, cdedge_monitor const& monitor) const {
 Detector::Batch Detector::start_batch(Scene& scene, int64_t first_tile) const {
     Batch batch{{tiling_.tile(scene.shape, first_tile)}, take_request()};
     Shape const shape = batch.tiles.front().window.shape();
+    proof_.extend_to(shape);
     int64_t const end = std::min(first_tile + backend_->max_batch, tiling_.count(scene.shape));
     for (int64_t index = first_tile + 1; index < end; ++index) {
         Tile const tile = tiling_.tile(scene.shape, index);

@@ -5,7 +5,7 @@
 #include <mutex>
 #include <vector>
 
-#include "backend.h"
+#include "proof.h"
 
 namespace cdedge {
 
@@ -44,6 +44,7 @@ private:
     ModelFile const model_;
     Tiling const tiling_;
     std::unique_ptr<Backend> const backend_;
+    mutable Proof proof_;
     cdedge_info info_{};
     mutable std::mutex idle_lock_;
     mutable std::vector<std::unique_ptr<Request>> idle_;

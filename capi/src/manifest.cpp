@@ -1,5 +1,6 @@
 #include "manifest.h"
 
+#include <algorithm>
 #include <nlohmann/json.hpp>
 #include <string_view>
 
@@ -12,6 +13,9 @@ using Json = nlohmann::json;
 
 constexpr int64_t kFormatVersion = 1;
 constexpr int64_t kEngineFormatVersion = 1;
+constexpr int64_t kAnswersFormatVersion = 1;
+constexpr int kDeepestNesting = 64;
+constexpr int64_t kMaxPeriod = 512, kMaxPatches = 512, kMaxSheets = 8, kMaxTiles = 16;
 
 // Python writes and reads NaN and Infinity, which JSON lacks. Each becomes a number that no checked key accepts.
 std::string as_strict_json(std::string_view text) {
@@ -30,13 +34,23 @@ std::string as_strict_json(std::string_view text) {
     return strict;
 }
 
-Json parse(std::string const& text, std::string const& source) {
+Json parse(std::string_view text, std::string const& source) {
     auto const refuse = [&](std::string const& cause) {
         return model_error(source + ": its manifest is not JSON (" + cause + "); export the model again");
     };
+    auto const too_large = [&] {
+        return model_error(source +
+                           ": its manifest is over 1 MiB, or nested more than 64 deep; export the model again");
+    };
+    auto const limit_depth = [&](int depth, Json::parse_event_t event, Json&) {
+        bool const opens = event == Json::parse_event_t::object_start || event == Json::parse_event_t::array_start;
+        if (opens && depth >= kDeepestNesting) throw too_large();
+        return true;
+    };
+    if (text.size() > kLargestManifest) throw too_large();
     if (text.find('\0') != text.npos) throw refuse("it holds a null byte");  // where the parser would stop early
     try {
-        return Json::parse(as_strict_json(text));
+        return Json::parse(as_strict_json(text), limit_depth);
     } catch (Json::exception const& error) {
         throw refuse(std::string(error.what()).substr(0, 200));
     }
@@ -81,6 +95,11 @@ public:
         if (auto value = take(key, wanted, [&](Json const& v) { return is_number(v, low, high); })) value->get_to(out);
     }
 
+    Json const& list(char const* key, size_t longest) const {
+        auto const is_valid = [&](Json const& v) { return v.is_array() && !v.empty() && v.size() <= longest; };
+        return *take(key, "a list of 1 to " + std::to_string(longest), is_valid);  // only where keys are required
+    }
+
     bool is_null(char const* key) const {
         Json const* value = member(object_, key);
         return value && value->is_null();
@@ -116,9 +135,76 @@ bool is_text(Json const* value, char const* text) {
     return value && value->is_string() && value->get_ref<std::string const&>() == text;
 }
 
+// Empty for text that is not base64.
+std::vector<uint8_t> from_base64(std::string_view text) {
+    constexpr std::string_view kDigits = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+    if (text.size() % 4) return {};
+    for (int padding = 0; padding < 2 && !text.empty() && text.back() == '='; ++padding) text.remove_suffix(1);
+    std::vector<uint8_t> bytes;
+    uint32_t bits = 0, count = 0;
+    for (char digit : text) {
+        size_t const value = kDigits.find(digit);
+        if (value == kDigits.npos) return {};
+        bits = bits << 6 | value;
+        if ((count += 6) >= 8) bytes.push_back(bits >> (count -= 8));
+    }
+    return bytes;
+}
+
+Patch read_patch(Json const& numbers, std::string const& source) {
+    constexpr int64_t kHighest[] = {3, kMaxPeriod, kMaxPeriod, kMaxPeriod, kMaxPeriod, 255, 255, 255};
+    auto const is_within = [](Json const& v, int64_t high) { return v.is_number_integer() && is_number(v, 0, high); };
+    if (!numbers.is_array() || !std::equal(numbers.begin(), numbers.end(), kHighest, std::end(kHighest), is_within)) {
+        throw model_error(source + ": each of 'patches' must be 8 numbers in their ranges");
+    }
+    auto const at = [&](size_t index) { return numbers[index].get<int64_t>(); };
+    return {at(0), at(1), at(2), at(3), at(4), {uint8_t(at(5)), uint8_t(at(6)), uint8_t(at(7))}};
+}
+
+Sheet read_sheet(Json const& record, int64_t period, std::string const& source) {
+    Keys const keys(&record, source, true);
+    auto const probability = [&](char const* key, double& out) { keys.number(key, 0, 1, "a number from 0 to 1", out); };
+    Sheet sheet;
+    keys.whole("height", 1, kMaxTile, sheet.size.height);
+    keys.whole("width", 1, kMaxTile, sheet.size.width);
+    keys.whole("cell", 1, std::min(sheet.size.height, sheet.size.width), sheet.cell);
+    probability("low", sheet.low);
+    probability("high", sheet.high);
+    probability("tolerance", sheet.tolerance);
+    Shape const cells = sheet.cells();
+    keys.take("values", "base64 for 1 to 16 whole tiles", [&](Json const& v) {
+        if (v.is_string()) sheet.levels = from_base64(v.get_ref<std::string const&>());
+        int64_t const count = sheet.levels.size();
+        return count && count % cells.pixels() == 0 && count / cells.pixels() <= kMaxTiles;
+    });
+    if (!member(&record, "reach")) return sheet;
+    keys.take("cell", "a divisor of 'period'", [&](Json const&) { return period % sheet.cell == 0; });
+    keys.whole("reach", 0, std::min(cells.height, cells.width) - period / sheet.cell, sheet.reach.emplace());
+    probability("stretched_tolerance", sheet.stretched_tolerance);
+    return sheet;
+}
+
+Answers read_answers(Json const& record, std::string const& path) try {
+    std::string const source = path + " has unusable reference answers";
+    Keys const keys(&record, source, true);
+    Answers answers;
+    keys.take("format_version", "1, or needs a later libcdedge",
+              [](Json const& v) { return v.is_number_unsigned() && v.get<uint64_t>() == kAnswersFormatVersion; });
+    keys.whole("period", 1, kMaxPeriod, answers.probe.period);
+    keys.whole("seed", 0, int64_t{1} << 31, answers.probe.seed);
+    for (Json const& patch : keys.list("patches", kMaxPatches))
+        answers.probe.patches.push_back(read_patch(patch, source));
+    for (Json const& sheet : keys.list("sheets", kMaxSheets)) {
+        answers.sheets.push_back(read_sheet(sheet, answers.probe.period, source));
+    }
+    return answers;
+} catch (Error const& error) {
+    throw model_error(error.what() + std::string("; export it again"));
+}
+
 }  // namespace
 
-Manifest parse_manifest(std::string const& text, std::string const& source) {
+Manifest parse_manifest(std::string_view text, std::string const& source) {
     Json const values = parse(text, source);
     check_version(values, source);
     Keys const keys(&values, source, false);
@@ -136,14 +222,16 @@ Manifest parse_manifest(std::string const& text, std::string const& source) {
     if (!keys.is_null("resolution")) keys.number("resolution", 1e-4, 1e6, "metres above 0", manifest.resolution);
     keys.number("threshold", 0, 1, "a number from 0 to 1", manifest.threshold);
     keys.flag("trained", manifest.trained);
+    if (!keys.is_null("gmacs")) keys.number("gmacs", 0, 1e9, "null or a number", manifest.gmacs);
+    if (Json const* answers = member(&values, "answers")) manifest.answers = read_answers(*answers, source);
     manifest.int8_for_cpu = is_text(member(member(&values, "export"), "int8_for"), "cpu");
 
     // Not used here, but both runtimes must refuse the same files.
     keys.take("training_data", "text", [](Json const& v) { return v.is_string(); });
     keys.object("accuracy");
     keys.object("training");
-    keys.take("parameters", "null or a whole number", [](Json const& v) { return v.is_null() || v.is_number_unsigned(); });
-    keys.take("gmacs", "null or a number", [](Json const& v) { return v.is_null() || is_number(v, 0, 1e9); });
+    keys.take("parameters", "null or a whole number",
+              [](Json const& v) { return v.is_null() || v.is_number_unsigned(); });
     return manifest;
 }
 
@@ -160,9 +248,11 @@ EngineRecord parse_engine_record(std::string const& text, std::string const& sou
     keys.text("platform", record.platform);
     keys.whole("max_batch", 1, INT32_MAX, record.max_batch);
     keys.whole("min_side", 1, INT32_MAX, record.min_side);
-    keys.whole("max_side", 1, INT32_MAX, record.max_side);
+    keys.whole("max_side", record.min_side, INT32_MAX, record.max_side);
     keys.flag("plugin", record.plugin);
     keys.text("plan_sha256", record.plan_sha256);
+    keys.take("onnx_sha256", "text", [](Json const& v) { return v.is_string(); });
+    keys.object("seconds");
     return record;
 }
 

@@ -3,10 +3,14 @@
 
 #include <cstdint>
 #include <string>
+#include <string_view>
+
+#include "answers.h"
 
 namespace cdedge {
 
 constexpr int64_t kMaxTile = 16384;
+constexpr int64_t kLargestManifest = 1 << 20;  // bytes
 
 struct Manifest {
     std::string json;  // as stored
@@ -19,8 +23,10 @@ struct Manifest {
     int64_t default_tile = 1024;
     double resolution = 0;
     double threshold = 0.5;
+    double gmacs = 0;
     bool trained = true;
     bool int8_for_cpu = false;
+    Answers answers;
 };
 
 // The `engine` key of a plan's manifest. Mirrors cdedge/backends/tensorrt/plan_file.py.
@@ -32,7 +38,7 @@ struct EngineRecord {
 };
 
 // `source` names the file in errors.
-Manifest parse_manifest(std::string const& text, std::string const& source);
+Manifest parse_manifest(std::string_view text, std::string const& source);
 EngineRecord parse_engine_record(std::string const& text, std::string const& source);
 
 }  // namespace cdedge

@@ -14,8 +14,6 @@
 namespace cdedge {
 namespace {
 
-constexpr off_t kLargestFile = INT32_MAX;  // protobuf's own limit
-
 bool has_suffix(std::string const& path, std::string_view suffix) {
     return path.size() > suffix.size() && strcasecmp(&path[path.size() - suffix.size()], suffix.data()) == 0;
 }
@@ -51,11 +49,13 @@ ModelFile open_plan(std::string const& path) {
     if (!is_file(sidecar)) {
         throw model_error(path + " has no manifest: copy " + sidecar + " along with it, or use the ONNX file");
     }
-    return {path, parse_manifest(read_model_bytes(sidecar), sidecar), true};
+    std::string const content = read_model_bytes(sidecar, kLargestManifest);
+    return {path, parse_manifest(content, sidecar), true, std::hash<std::string>{}(content)};
 }
 
-ModelFile open_onnx(std::string const& path) {
-    std::string const content = read_model_bytes(path);
+}  // namespace
+
+ModelFile parse_onnx(std::string_view content, std::string const& path) {
     OnnxHeader header;
     try {
         header = read_header(content);
@@ -65,15 +65,14 @@ ModelFile open_onnx(std::string const& path) {
     if (!header.metadata.count("cdedge")) {
         throw model_error(path + " has no 'cdedge' manifest: use `cdedge export`, or see docs/model-format.md");
     }
-    Manifest manifest = parse_manifest(std::string(header.metadata["cdedge"]), path);
+    Manifest manifest = parse_manifest(header.metadata["cdedge"], path);
     check_interface(path, header, manifest);
-    return {path, std::move(manifest), false};
+    return {path, std::move(manifest), false, std::hash<std::string_view>{}(content)};
 }
 
-}  // namespace
-
 ModelFile open_model_file(std::string const& path) {
-    return has_suffix(path, ".plan") || has_suffix(path, ".engine") ? open_plan(path) : open_onnx(path);
+    if (has_suffix(path, ".plan") || has_suffix(path, ".engine")) return open_plan(path);
+    return parse_onnx(read_model_bytes(path), path);
 }
 
 bool is_file(std::string const& path) {
@@ -81,12 +80,12 @@ bool is_file(std::string const& path) {
     return stat(path.c_str(), &status) == 0 && S_ISREG(status.st_mode);
 }
 
-std::string read_model_bytes(std::string const& path) {
+std::string read_model_bytes(std::string const& path, int64_t largest) {
     auto const refuse = [&](std::string const& cause) { return model_error("cannot read model " + path + ": " + cause); };
     struct stat status;
     if (stat(path.c_str(), &status) != 0) throw refuse(std::generic_category().message(errno));
     if (!S_ISREG(status.st_mode)) throw refuse("it is not a file");  // opening a pipe would block
-    if (status.st_size > kLargestFile) throw refuse("it is over 2 GiB");
+    if (status.st_size > largest) throw refuse("it is over " + std::to_string(largest) + " bytes");
 
     std::unique_ptr<FILE, int (*)(FILE*)> const file(fopen(path.c_str(), "rbe"), fclose);
     if (!file) throw refuse(std::generic_category().message(errno));

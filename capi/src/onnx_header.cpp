@@ -8,6 +8,8 @@ namespace {
 
 using Bytes = std::string_view;
 
+constexpr int64_t kMaxFields = 1'000'000;  // in all the messages that are read
+
 uint64_t take_varint(Bytes& data) {
     uint64_t value = 0;
     for (int shift = 0; shift < 70 && !data.empty(); shift += 7) {
@@ -26,52 +28,59 @@ Bytes take_bytes(Bytes& data, uint64_t size) {
     return taken;
 }
 
-// Every occurrence of one field in a protobuf message.
-struct Field {
-    uint64_t number = 0;  // the last, where the field is a number
-    std::vector<Bytes> parts;
-
-    Field(Bytes message, uint64_t wanted) {
-        while (!message.empty()) {
-            uint64_t const key = take_varint(message), wire_type = key & 7;
+// One protobuf message. Nested messages are parsed only when asked for.
+class Message {
+public:
+    Message(Bytes data, int64_t& fields_left) : fields_left_(fields_left) {
+        while (!data.empty()) {
+            if (--fields_left < 0) throw std::invalid_argument("over a million fields");
+            uint64_t const key = take_varint(data), wire_type = key & 7;
             if (wire_type == 0) {
-                uint64_t const value = take_varint(message);
-                if (key >> 3 == wanted) number = value;
+                numbers_[key >> 3] = take_varint(data);
             } else if (wire_type == 2) {
-                Bytes const part = take_bytes(message, take_varint(message));
-                if (key >> 3 == wanted) parts.push_back(part);
+                parts_[key >> 3].push_back(take_bytes(data, take_varint(data)));
             } else if (wire_type == 1 || wire_type == 5) {
-                take_bytes(message, wire_type == 1 ? 8 : 4);
+                take_bytes(data, wire_type == 1 ? 8 : 4);
             } else {
                 throw std::invalid_argument("not protobuf");
             }
         }
     }
 
-    Bytes child() const { return parts.empty() ? Bytes() : parts.front(); }
-    Bytes text() const { return parts.empty() ? Bytes() : parts.back(); }
+    template <class Visit>
+    void each_child(uint64_t field, Visit visit) {
+        for (Bytes part : parts_[field]) visit(Message(part, fields_left_));
+    }
+
+    Message child(uint64_t field) { return {parts_[field].empty() ? Bytes() : parts_[field].front(), fields_left_}; }
+    Bytes text(uint64_t field) { return parts_[field].empty() ? Bytes() : parts_[field].back(); }
+    uint64_t number(uint64_t field) { return numbers_[field]; }
+
+private:
+    int64_t& fields_left_;
+    std::map<uint64_t, uint64_t> numbers_;
+    std::map<uint64_t, std::vector<Bytes>> parts_;
 };
 
-std::map<Bytes, Port> read_ports(Field const& values) {
+std::map<Bytes, Port> read_ports(Message& graph, uint64_t field) {
     std::map<Bytes, Port> ports;
-    for (Bytes value : values.parts) {
-        Bytes const tensor = Field(Field(value, 2).child(), 1).child();
-        Field const axes(Field(tensor, 2).child(), 1);
-        Port port{Field(tensor, 1).number, {}};
-        for (Bytes axis : axes.parts) port.shape.push_back(Field(axis, 1).number);
-        ports[Field(value, 1).text()] = std::move(port);
-    }
+    graph.each_child(field, [&](Message value) {
+        Message tensor = value.child(2).child(1);
+        Port port{tensor.number(1), {}};
+        tensor.child(2).each_child(1, [&](Message axis) { port.shape.push_back(axis.number(1)); });
+        ports[value.text(1)] = std::move(port);
+    });
     return ports;
 }
 
 }  // namespace
 
 OnnxHeader read_header(Bytes content) {
-    Bytes const graph = Field(content, 7).child();
-    OnnxHeader header{{}, read_ports(Field(graph, 11)), read_ports(Field(graph, 12))};
+    int64_t fields_left = kMaxFields;
+    Message model(content, fields_left), graph = model.child(7);
+    OnnxHeader header{{}, read_ports(graph, 11), read_ports(graph, 12)};
     if (header.outputs.empty()) throw std::invalid_argument("no graph");
-    Field const entries(content, 14);
-    for (Bytes entry : entries.parts) header.metadata[Field(entry, 1).text()] = Field(entry, 2).text();
+    model.each_child(14, [&](Message entry) { header.metadata[entry.text(1)] = entry.text(2); });
     return header;
 }
 

@@ -1,6 +1,7 @@
 // OpenVINO on the CPU, with the settings of cdedge/backends/openvino.py.
 #include <algorithm>
 #include <map>
+#include <openvino/pass/constant_folding.hpp>
 #include <openvino/runtime/core.hpp>
 
 #include "backend.h"
@@ -71,27 +72,48 @@ private:
     bool running_ = false;
 };
 
+bool converts_weights_late(ov::CompiledModel const& compiled) {
+    auto const kind = [](ov::Node const& node) { return node.get_rt_info().at("layerType").as<std::string>(); };
+    auto const graph = compiled.get_runtime_model();
+    auto const nodes = graph->get_ops();
+    return std::any_of(nodes.begin(), nodes.end(), [&](auto const& node) {
+        return kind(*node) == "Convert" && kind(*node->get_input_node_ptr(0)) == "Const";
+    });
+}
+
 class OpenVinoBackend final : public Backend {
 public:
     // A second request for each stream lets it go on while the caller reads and writes.
     OpenVinoBackend(ModelFile const& model, int threads, int streams)
-        : Backend("openvino", 1, 2 * streams), path_(model.path) {
+        : Backend("openvino", 1, 2 * streams), path_(model.path), threads_(threads) {
         ov::AnyMap settings{
             {"INFERENCE_PRECISION_HINT", "f32"},  // some CPUs would default to bfloat16, and give other masks
             {"INFERENCE_NUM_THREADS", std::to_string(threads)},
             {"NUM_STREAMS", std::to_string(streams)},
             {"ENABLE_CPU_PINNING", "NO"},
         };
-        if (model.manifest.precision == "int8" && !model.manifest.int8_for_cpu) {
-            settings["LP_TRANSFORMS_MODE"] = "NO";  // these passes miscompute TensorRT's form of INT8
-        }
         core_.set_property(ov::enable_mmap(false));  // a mapped file that is overwritten would crash the process
         auto const graph = core_.read_model(path_);
+        // Where weights are dequantised after compiling, two streams get wrong ones, which differ from load to load.
+        if (model.manifest.precision == "int8" && !model.manifest.int8_for_cpu) {
+            settings["LP_TRANSFORMS_MODE"] = "NO";  // TensorRT's form can saturate a CPU's integer kernels
+            ov::pass::ConstantFolding().run_on_model(graph);
+        }
         if (int64_t const side = model.manifest.tile_size) {  // a graph with no free size compiles to faster code
             ov::PartialShape const tile{1, side, side, kChannels};
             graph->reshape(std::map<std::string, ov::PartialShape>{{"pre", tile}, {"post", tile}});
         }
         compiled_ = core_.compile_model(graph, "CPU", settings);
+        if (model.manifest.int8_for_cpu && streams > 1 && converts_weights_late(compiled_)) {
+            settings["NUM_STREAMS"] = "1";
+            compiled_ = core_.compile_model(graph, "CPU", settings);
+        }
+    }
+
+    std::string runtime() const override {
+        std::string facts = std::string(ov::get_openvino_version().buildNumber) + " " + std::to_string(threads_);
+        for (auto const& kind : core_.get_property("CPU", ov::device::capabilities)) facts += " " + kind;
+        return facts + " " + core_.get_property("CPU", ov::device::full_name);
     }
 
     std::unique_ptr<Request> make_request() override {
@@ -100,6 +122,7 @@ public:
 
 private:
     std::string const path_;
+    int const threads_;
     ov::Core core_;
     ov::CompiledModel compiled_;
 };

@@ -4,15 +4,9 @@
 #include <cstdint>
 
 #include "manifest.h"
+#include "shape.h"
 
 namespace cdedge {
-
-struct Shape {
-    int64_t height, width;
-
-    int64_t pixels() const { return height * width; }
-    bool operator==(Shape const& other) const { return height == other.height && width == other.width; }
-};
 
 // Ends are excluded.
 struct Box {

@@ -12,6 +12,8 @@ FORMAT_VERSION = 1
 METADATA_KEY = "cdedge"
 PRECISIONS = ("fp32", "fp16", "int8")
 MAX_TILE = 16384
+LARGEST_MANIFEST = 1 << 20  # bytes
+_DEEPEST_NESTING = 64
 
 
 @dataclass(frozen=True)
@@ -52,21 +54,38 @@ class Manifest:
     @classmethod
     def from_json(cls, text: str | bytes, source: object) -> "Manifest":
         """Parse and check a manifest. `source` names its file in errors."""
-        try:
-            values = json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise ModelError(f"{source}: its manifest is not JSON ({error}); export the model again") from error
+        values = _parse(text, source)
         if not isinstance(values, dict) or not _whole(values.get("format_version"), 1, math.inf):
             raise ModelError(f"{source}: its manifest has no format_version; see docs/model-format.md")
         if (version := values.pop("format_version")) > FORMAT_VERSION:
-            raise ModelError(f"{source} has format version {version}; this cdedge reads {FORMAT_VERSION}: upgrade it")
+            raise ModelError(
+                f"{source} has format version {version!r:.20}; this cdedge reads {FORMAT_VERSION}: upgrade it"
+            )
 
         known = {f.name: values.pop(f.name) for f in fields(cls) if f.name in values and f.name != "extra"}
         for key, value in known.items():
             is_valid, wanted = _RULES[key]
             if not is_valid(value):
-                raise ModelError(f"{source}: manifest key '{key}' is {value!r}, but must be {wanted}")
+                raise ModelError(f"{source}: manifest key '{key}' is {value!r:.80}, but must be {wanted}")
         return cls(**known, extra=values)
+
+
+def _parse(text: str | bytes, source: object) -> Any:
+    too_large = ModelError(f"{source}: its manifest is over 1 MiB, or nested more than 64 deep; export the model again")
+    if len(text) > LARGEST_MANIFEST:
+        raise too_large
+    try:
+        values = json.loads(text)
+    except RecursionError as error:
+        raise too_large from error
+    except ValueError as error:
+        raise ModelError(f"{source}: its manifest is not JSON ({error}); export the model again") from error
+    level = [values]
+    for _ in range(_DEEPEST_NESTING + 1):
+        if not (level := [value for value in level if isinstance(value, dict | list)]):
+            return values
+        level = [inner for value in level for inner in (value.values() if isinstance(value, dict) else value)]
+    raise too_large
 
 
 def _whole(value: Any, low: float, high: float) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cdedge.errors import ModelError
 from cdedge.model.answers import ANSWERS_KEY, Answers
-from cdedge.model.manifest import METADATA_KEY, Manifest
+from cdedge.model.manifest import LARGEST_MANIFEST, MAX_TILE, METADATA_KEY, Manifest
 from cdedge.model.onnx_header import FLOAT32, UINT8, OnnxHeader, read_header
 
 PLAN_SUFFIXES = (".plan", ".engine")
@@ -69,7 +69,10 @@ def _open(path: Path) -> ModelFile:
             sidecar = plan_manifest_path(path)
             if not sidecar.is_file():
                 raise ModelError(f"{path} has no manifest: copy {sidecar.name} along with it, or use the ONNX file")
-            return ModelFile(path, Manifest.from_json(sidecar.read_bytes(), sidecar))
+            with sidecar.open("rb") as file:
+                return ModelFile(path, Manifest.from_json(file.read(LARGEST_MANIFEST + 1), sidecar))
+        if path.exists() and not path.is_file():  # opening a pipe would block
+            raise ModelError(f"cannot read model {path}: it is not a file")
         header = read_header(path)
     except OSError as error:
         raise ModelError(f"cannot read model {path}: {error.strerror}") from error
@@ -77,7 +80,8 @@ def _open(path: Path) -> ModelFile:
         raise ModelError(f"{path} is not a whole ONNX model ({error}): copy or export it again") from error
     if METADATA_KEY not in header.metadata:
         raise ModelError(f"{path} has no '{METADATA_KEY}' manifest: use `cdedge export`, or see docs/model-format.md")
-    return ModelFile(path, _check_interface(path, header, Manifest.from_json(header.metadata[METADATA_KEY], path)))
+    text = header.metadata[METADATA_KEY].encode(errors="surrogateescape")
+    return ModelFile(path, _check_interface(path, header, Manifest.from_json(text, path)))
 
 
 def _check_interface(path: Path, header: OnnxHeader, manifest: Manifest) -> Manifest:
@@ -96,6 +100,8 @@ def _check_interface(path: Path, header: OnnxHeader, manifest: Manifest) -> Mani
         batch, height, width, _ = port.shape
         if batch is not None:
             raise refuse(f"the batch axis of '{name}' must be dynamic, not {batch}")
+        if height and height > MAX_TILE:
+            raise refuse(f"'{name}' is {height} pixels high, but may be {MAX_TILE} at most")
         if height != width or (height and manifest.tile_size not in (None, height)):
             raise refuse(f"'{name}' is {height} x {width}, but must be dynamic, or square and equal to tile_size")
         manifest = replace(manifest, tile_size=manifest.tile_size or height)

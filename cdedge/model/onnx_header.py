@@ -4,12 +4,17 @@ The runtime does not depend on the `onnx` package, and must know a model before 
 Field numbers are those of onnx.proto.
 """
 
+import itertools
 import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from cdedge.model.manifest import LARGEST_MANIFEST
+
 FLOAT32, UINT8 = 1, 2  # TensorProto.DataType
+_MAX_FIELDS = 1_000_000  # in all the messages that are read
+_LONGEST_TEXT = LARGEST_MANIFEST + 4
 _Span = tuple[int, int]
 
 
@@ -29,12 +34,14 @@ class OnnxHeader:
 class _Message:
     """One protobuf message inside a buffer. Nested messages are parsed only when asked for."""
 
-    def __init__(self, data: mmap.mmap, span: _Span) -> None:
-        self._data = data
+    def __init__(self, data: mmap.mmap, span: _Span, fields_read: Iterator[int]) -> None:
+        self._data, self._fields_read = data, fields_read
         self._spans: dict[int, list[_Span]] = {}
         self.numbers: dict[int, int] = {}
         at, end = span
         while at < end:
+            if next(fields_read) >= _MAX_FIELDS:
+                raise ValueError("over a million fields")
             key, at = self._varint(at, end)
             number, wire_type = key >> 3, key & 7
             if wire_type == 0:
@@ -55,18 +62,19 @@ class _Message:
         for index in range(at, min(at + 10, end)):
             value |= (self._data[index] & 0x7F) << 7 * (index - at)
             if self._data[index] < 0x80:
-                return value, index + 1
+                return value % 2**64, index + 1
         raise ValueError("cut short")
 
     def children(self, number: int) -> Iterator["_Message"]:
-        return (_Message(self._data, span) for span in self._spans.get(number, []))
+        return (_Message(self._data, span, self._fields_read) for span in self._spans.get(number, []))
 
     def child(self, number: int) -> "_Message":
-        return next(self.children(number), None) or _Message(self._data, (0, 0))
+        return next(self.children(number), None) or _Message(self._data, (0, 0), self._fields_read)
 
     def text(self, number: int) -> str:
         start, end = self._spans.get(number, [(0, 0)])[-1]
-        return self._data[start:end].decode()
+        # Enough of a long text is kept to show that it is too long.
+        return self._data[start : min(end, start + _LONGEST_TEXT)].decode(errors="surrogateescape")
 
 
 def _ports(graph: _Message, number: int) -> dict[str, Port]:
@@ -81,7 +89,7 @@ def _ports(graph: _Message, number: int) -> dict[str, Port]:
 def read_header(path: Path) -> OnnxHeader:
     """Raises ValueError for a file that is empty, cut short or not ONNX."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        model = _Message(data, (0, len(data)))
+        model = _Message(data, (0, len(data)), itertools.count())
         graph = model.child(7)
         metadata = {entry.text(1): entry.text(2) for entry in model.children(14)}
         header = OnnxHeader(metadata, _ports(graph, 11), _ports(graph, 12))

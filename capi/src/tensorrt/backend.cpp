@@ -5,11 +5,11 @@
 
 #include <algorithm>
 #include <atomic>
-#include <cstdlib>
 #include <mutex>
 #include <utility>
 #include <vector>
 
+#include "cache.h"
 #include "tensorrt/cuda.h"
 #include "tensorrt/plan_file.h"
 
@@ -56,17 +56,8 @@ Error failure(std::string const& action, std::string const& way_out) {
 
 // As in cdedge/backends/tensorrt/plugin_library.py.
 std::string default_plugin_path() {
-    auto const variable = [](char const* name) {
-        char const* value = secure_getenv(name);  // a set-user-ID program must not load code that its user names
-        return std::string(value ? value : "");
-    };
     if (auto path = variable("CDEDGE_PLUGIN"); !path.empty()) return path;
-    std::string cache = variable("CDEDGE_CACHE");
-    if (cache.empty()) {
-        std::string const user_cache = variable("XDG_CACHE_HOME");
-        cache = (user_cache.empty() ? variable("HOME") + "/.cache" : user_cache) + "/cdedge";
-    }
-    return cache + "/plugin/libcdedge_attention.so";
+    return cache_folder("plugin") + "/libcdedge_attention.so";
 }
 
 void load_plugin(nvinfer1::IPluginRegistry& registry, std::string path) {
@@ -165,6 +156,9 @@ public:
             throw model_error(path + " breaks the model contract: it needs the uint8 inputs 'pre' and 'post', and " +
                               "the float32 output 'change'; see docs/model-format.md");
         }
+        if (engine_->getProfileShape("pre", 0, nvinfer1::OptProfileSelector::kMAX).d[0] < max_batch) {
+            throw model_error(path + ".json gives a larger max_batch than the plan takes: build the plan again");
+        }
         // Last profile first: every new context starts out on profile 0.
         for (int profile = std::clamp(engine_->getNbOptimizationProfiles(), 1, kLanes); profile-- > 0;) {
             lanes_.push_back(std::make_unique<Lane>(*engine_, profile, pixels_, path));
@@ -180,6 +174,15 @@ public:
     }
 
     std::unique_ptr<Request> make_request() override;
+
+    // A plan's manifest names its TensorRT and its GPU.
+    std::string runtime() const override {
+        int driver = 0;
+        cudaDriverGetVersion(&driver);
+        return "CUDA " + std::to_string(driver);
+    }
+
+    size_t lanes() const override { return lanes_.size(); }
 
     Lane& next_lane() { return *lanes_[turn_++ % lanes_.size()]; }
 

@@ -1,5 +1,7 @@
 """The `tensorrt` backend."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cdedge.backends.base import Backend, BackendOptions, first_alone
@@ -27,7 +29,9 @@ class TensorRTBackend(Backend):
         self.uses_plugin = plan.record.plugin
         if self.uses_plugin:
             load_library(trt)
-        self._runner = PlanRunner(trt, plan.data, plan.record.profile, self.streams)
+        # Buffers are made for the batches that will come, which a given plan may far exceed.
+        batch = min(profile.max_batch, plan.record.profile.max_batch)
+        self._runner = PlanRunner(trt, plan.data, replace(profile, max_batch=batch), self.streams)
 
     @classmethod
     def unavailable_reason(cls) -> str | None:

@@ -80,21 +80,23 @@ class EngineRecord:
         """Raises ValueError, naming the fault."""
         if not isinstance(values, dict):
             raise ValueError(f"it has no '{_RECORD_KEY}' record")
-        if (version := values.get("format_version")) != FORMAT_VERSION:
-            raise ValueError(f"its '{_RECORD_KEY}' record has format version {version}, not {FORMAT_VERSION}")
+        if type(version := values.get("format_version")) is not int or version != FORMAT_VERSION:
+            raise ValueError(f"its '{_RECORD_KEY}' record has format version {version!r:.80}, not {FORMAT_VERSION}")
 
         def take(key: str, kind: Any) -> Any:
             value: Any = values.get(key)
-            if type(value) is not kind or (kind is int and value < 1):
-                raise ValueError(f"its key '{key}' is {value!r}")
+            if type(value) is not kind or (kind is int and not 1 <= value <= _LARGEST_TENSOR):
+                raise ValueError(f"its key '{key}' is {value!r:.80}")
             return value
 
         def part(kind: type[_Part]) -> _Part:
             return kind(*(take(field.name, field.type) for field in fields(kind)))
 
+        if (profile := part(Profile)).max_side < profile.min_side:
+            raise ValueError("its key 'max_side' is below 'min_side'")
         digests = take("onnx_sha256", str), take("plan_sha256", str)
         return cls(
-            part(Target), part(Profile), take("plugin", bool), *digests, values.get("agreement"), take("seconds", dict)
+            part(Target), profile, take("plugin", bool), *digests, values.get("agreement"), take("seconds", dict)
         )
 
 
@@ -121,6 +123,8 @@ def read_plan(model: ModelFile, here: Target) -> Plan:
 
     try:
         record = EngineRecord.from_dict(model.manifest.extra.get(_RECORD_KEY))
+        if not model.path.is_file():  # opening a pipe would block
+            raise refuse("is missing, or is not a file")
         data = model.path.read_bytes()
     except ValueError as error:
         raise refuse(f"has a manifest that cannot be used ({error})") from error
