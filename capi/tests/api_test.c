@@ -143,7 +143,7 @@ static void test_callbacks(void) {
     int lines[3] = {0};
     cdedge_options options;
     cdedge_default_options(&options, sizeof options);
-    options.log = on_log, options.log_user = lines, options.threshold = 0;
+    options.log = on_log, options.log_user = lines, options.threshold = 0, options.tile = 3 * TILE;
     cdedge_model *other;
     CHECK(cdedge_open(model_path, &options, &other) == CDEDGE_OK && lines[CDEDGE_LOG_INFO] == 1);
     CHECK(cdedge_predict_mask(other, NULL, mask, 1, NULL) != CDEDGE_OK && lines[CDEDGE_LOG_ERROR] == 1);

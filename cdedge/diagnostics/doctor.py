@@ -150,7 +150,7 @@ def _plugin() -> Finding:
         ctypes.CDLL(str(path))["getCreators"]
         if bindings.unavailable_reason():
             return Finding(name, "ok", f"{path} (not tried in TensorRT, which cannot run here)")
-        plugin_library.load_library(bindings.require_tensorrt())
+        plugin_library.load_library(bindings.require_tensorrt(), plugin_library.PLUGIN_VERSION)
     except (OSError, AttributeError) as error:
         return Finding(name, "broken", f"it does not load ({one_line(error)}): run `cdedge build-plugin`")
     except BackendError as error:

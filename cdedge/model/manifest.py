@@ -75,7 +75,8 @@ def _parse(text: str | bytes, source: object) -> Any:
     if len(text) > LARGEST_MANIFEST:
         raise too_large
     try:
-        values = json.loads(text)
+        text = text if isinstance(text, str) else text.decode(json.detect_encoding(text))
+        values = json.loads(text, parse_float=_finite)
     except RecursionError as error:
         raise too_large from error
     except ValueError as error:
@@ -86,6 +87,12 @@ def _parse(text: str | bytes, source: object) -> Any:
             return values
         level = [inner for value in level for inner in (value.values() if isinstance(value, dict) else value)]
     raise too_large
+
+
+def _finite(number: str) -> float:
+    if math.isinf(value := float(number)):
+        raise ValueError("a number is too large")
+    return value
 
 
 def _whole(value: Any, low: float, high: float) -> bool:
@@ -112,6 +119,6 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "terms": _TEXT,
     "accuracy": _OBJECT,
     "training": _OBJECT,
-    "parameters": (lambda v: v is None or _whole(v, 0, math.inf), "null or a whole number"),
+    "parameters": (lambda v: v is None or _whole(v, 0, 2**64 - 1), "null or a whole number"),
     "gmacs": (lambda v: v is None or _number(v, 0, 1e9), "null or a number"),
 }

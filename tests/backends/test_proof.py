@@ -21,6 +21,7 @@ from cdedge.model.manifest import METADATA_KEY, Manifest
 from cdedge.model.model_file import open_model_file
 from support.answers import with_answers
 from support.attention_graphs import parse_model
+from support.int8_graph import write_int8_model
 from support.scenes import make_pair, write_model
 
 RUN = {"tile": 256, "batch": 3, "threads": 1}  # windows of 288
@@ -162,6 +163,10 @@ def test_a_model_whose_answers_depend_on_the_size_is_checked_at_each(rival, tmp_
     )
     with pytest.warns(CdedgeWarning, match="not checked.*224 x 224.*cores are offline"):
         Detector(path, "openvino", tile=224).close()
+
+
+def test_openvino_is_right_on_int8_with_two_streams(tmp_path):
+    Detector(write_int8_model(tmp_path / "int8.onnx"), "openvino", threads=2).close()
 
 
 def test_first_calls_take_turns_and_later_ones_do_not():

@@ -15,6 +15,9 @@ from cdedge.datasets.pairs import find_pairs, read_pair
 from cdedge.errors import ModelError
 from cdedge.model.catalog import resolve_model
 from libcdedge import NativeDetector
+from support.answers import with_answers
+from support.fuzzing import Targets, native_parsers, outcome
+from support.int8_graph import write_int8_model
 from support.native import each_header_folder, run
 from support.scenes import make_pair, write_model
 
@@ -34,7 +37,7 @@ def ctest(folder):
 
 @pytest.fixture(scope="module")
 def library(tmp_path_factory):
-    return build(tmp_path_factory.mktemp("capi")) / "libcdedge.so"
+    return build(tmp_path_factory.mktemp("capi"), "-DCMAKE_CXX_FLAGS_RELEASE=-O1 -DNDEBUG") / "libcdedge.so"
 
 
 def test_the_c_tests_pass(library):
@@ -43,8 +46,14 @@ def test_the_c_tests_pass(library):
     assert library.resolve().name == f"libcdedge.so.{__version__}"
 
 
-def test_the_c_tests_pass_under_asan_and_ubsan(tmp_path):
+def test_the_c_tests_and_a_quick_fuzz_pass_under_asan_and_ubsan(tmp_path):
     assert "100% tests passed" in ctest(build(tmp_path, "-DCDEDGE_SANITIZE=ON", "-DCMAKE_BUILD_TYPE=None"))
+    targets = Targets(tmp_path)
+    with native_parsers(tmp_path / "tests" / "parse_inputs") as native:
+        for name in Targets.NATIVE:
+            assert {outcome(targets, name, seed, native) for seed in range(80)} == {"accepted", "refused"}
+        for depth, verdict in [(63, "accepted"), (64, "refused"), (10**5, "refused")]:
+            assert native("manifest", b'{"format_version": 1, "x": %b%b}' % (b"[" * depth, b"]" * depth)) == verdict
 
 
 @each_header_folder
@@ -82,6 +91,22 @@ def test_both_runtimes_refuse_the_same_manifests(values, library, model, tmp_pat
         Detector(path)
     with pytest.raises(RuntimeError, match=cause):
         NativeDetector(library, path)
+
+
+def test_a_graph_that_does_not_give_its_answers_is_refused(library, model, tmp_path):
+    for manifest in ({"default_tile": 64}, {"tile_size": 96}):
+        NativeDetector(library, with_answers(write_model(tmp_path / "right.onnx", **manifest))).close()
+        with pytest.raises(RuntimeError, match=r"openvino gave wrong answers.*export it again"):
+            NativeDetector(
+                library, with_answers(write_model(tmp_path / "edited.onnx", "Softsign", **manifest), of=model)
+            )
+
+
+def test_int8_for_tensorrt_is_right_with_answers_and_refused_without(library, tmp_path):
+    path = write_int8_model(tmp_path / "int8.onnx")
+    with pytest.raises(RuntimeError, match="holds no reference answers"):
+        NativeDetector(library, path)
+    assert largest_difference(library, with_answers(path), [make_pair()]) < 1e-6
 
 
 def test_random_weights_and_logits_are_refused(library, tmp_path):

@@ -39,7 +39,7 @@ def install_device(monkeypatch, tmp_path):
         def close(self):
             pass
 
-    def load_library(trt):
+    def load_library(trt, version=None):
         state.loads += 1
 
     monkeypatch.setenv("CDEDGE_CACHE", str(tmp_path / "cache"))

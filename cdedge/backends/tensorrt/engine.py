@@ -14,7 +14,7 @@ from cdedge.backends.registry import default_batch
 from cdedge.backends.tensorrt.bindings import require_tensorrt
 from cdedge.backends.tensorrt.builder import STREAMS, PlanBuilder
 from cdedge.backends.tensorrt.plan_file import FORMAT_VERSION, EngineRecord, Plan, Profile, Target, write_plan
-from cdedge.backends.tensorrt.plugin_library import find_library, load_library
+from cdedge.backends.tensorrt.plugin_library import PLUGIN_VERSION, find_library, load_library
 from cdedge.backends.tensorrt.runner import PlanRunner
 from cdedge.backends.tensorrt.verification import Verifier
 from cdedge.errors import CdedgeError, CdedgeWarning, ModelError, OptionError
@@ -103,7 +103,7 @@ def _fused_graph(model: ModelFile, *, required: bool) -> bytes | None:
         if required:
             raise OptionError(f"{model.path} has no attention that the plugin can run: leave the plugin off")
         return None
-    load_library(require_tensorrt())
+    load_library(require_tensorrt(), PLUGIN_VERSION)
     return graph.SerializeToString()
 
 

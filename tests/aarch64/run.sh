@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# run.sh DIR [runtime|library]: runs cdedge as aarch64 code under qemu, working in DIR. See docs/jetson.md.
+# Needs Debian with qemu-user, g++-aarch64-linux-gnu and cmake, and the project's environment active.
+set -euo pipefail
+here=$(realpath "$(dirname "$0")")
+"$here/setup.sh" "$1"
+dir=$(realpath "$1") parts=${2:-runtime library}
+ulimit -c 0
+export CDEDGE_CACHE=$dir/work/cache
+rm -rf "$dir/work" && mkdir "$dir/work" && cd "$dir/work"
+
+arm() { "$dir/python" -m cdedge "$@"; }
+
+same_mask() { # BACKEND MASK
+    python - "$@" <<'END'
+import sys, rasterio
+expected, found = (rasterio.open(name).read(1) for name in ("x86.tif", sys.argv[2]))
+changed, differing = (expected == 1).sum(), (expected != found).sum()
+print(f"{sys.argv[1]}: {differing} of {found.size} pixels differ from x86-64's mask, which has {changed} changed")
+sys.exit(not (changed > 1000 and differing <= 2))  # a probability may lie within rounding of the threshold
+END
+}
+
+runtime() {
+    local job=(run demo/pre.tif demo/post.tif --tile 256)
+    "$here/cores.sh" "$dir/root" 6
+    arm sample demo
+    python -m cdedge "${job[@]}" --backend onnxruntime -o x86.tif
+    arm doctor
+    arm "${job[@]}" -o arm.tif
+    same_mask onnxruntime arm.tif
+
+    echo "With two cores offline:"
+    "$here/cores.sh" "$dir/root" 4
+    if "$dir/python" -c "import onnxruntime" 2>/dev/null; then
+        echo "this ONNX Runtime does not abort, so there is nothing to explain"
+        return
+    fi
+    for command in doctor "${job[*]} -o none.tif"; do
+        arm $command >said.txt 2>&1 && status=0 || status=$?
+        [ $status = 1 ]
+        grep "cores are offline" said.txt
+    done
+    MORE_PACKAGES=$dir/openvino arm "${job[@]}" -o offline.tif
+    same_mask openvino offline.tif
+}
+
+library() {
+    "$here/cores.sh" "$dir/root" 6
+    local wheel=$dir/openvino/openvino
+    cmake -S "$here/../../capi" -B "$dir/capi" -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
+        -DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCDEDGE_TENSORRT=OFF \
+        -DOpenVINO_DIR="$wheel/cmake" -DCMAKE_EXE_LINKER_FLAGS="-Wl,-rpath-link,$wheel/libs" \
+        -DCMAKE_CROSSCOMPILING_EMULATOR="qemu-aarch64;-cpu;cortex-a76;-L;$dir/root"
+    cmake --build "$dir/capi"
+    ctest --test-dir "$dir/capi" --output-on-failure --no-tests=error --timeout 3600
+}
+
+for part in $parts; do $part; done
+echo "aarch64 passed: $parts"

@@ -1,0 +1,41 @@
+"""A small Siamese graph in TensorRT's form of INT8. Both dates share its weights, as OpenVINO's fault needs."""
+
+import numpy as np
+import onnx
+
+from cdedge.model.manifest import METADATA_KEY, Manifest
+from support.attention_graphs import parse_model
+
+_LAYERS, _WIDTH = 6, 16
+
+
+def write_int8_model(path):
+    random, lines = np.random.default_rng(0), []
+    constants = {"step": np.float32(2), "zero": np.int8(0), "axis": np.int64([1]), "full": np.float32(8)}
+    for layer in range(_LAYERS):
+        shape = (_WIDTH, _WIDTH if layer else 3, 1, 1)
+        constants[f"levels{layer}"] = random.integers(-40, 64, shape, np.int8)
+        constants[f"scales{layer}"] = np.full(_WIDTH, 0.05 / shape[1], np.float32)
+        lines.append(f"weight{layer} = DequantizeLinear <axis = 0> (levels{layer}, scales{layer})")
+    for date in ("pre", "post"):
+        lines += [f"{date}f = Cast <to = 1> ({date})", f"{date}0 = Transpose <perm = [0, 3, 1, 2]> ({date}f)"]
+        for layer in range(_LAYERS):
+            lines += [
+                f"{date}{layer}q = QuantizeLinear ({date}{layer}, step, zero)",
+                f"{date}{layer}d = DequantizeLinear ({date}{layer}q, step, zero)",
+                f"{date}{layer}c = Conv ({date}{layer}d, weight{layer})",
+                f"{date}{layer + 1} = Relu ({date}{layer}c)",
+            ]
+    lines += [
+        f"signed = Sub (pre{_LAYERS}, post{_LAYERS})",
+        "size = Abs (signed)",
+        "mean = ReduceMean <keepdims = 0> (size, axis)",
+        "ratio = Div (mean, full)",
+        "change = Tanh (ratio)",
+    ]
+    header = "siamese (uint8[n, h, w, 3] pre, uint8[n, h, w, 3] post) => (float[n, h, w] change)"
+    model = parse_model(f"{header} {{ {' '.join(lines)} }}", **constants)
+    manifest = Manifest(precision="int8", margin=0, default_tile=128)
+    onnx.helper.set_model_props(model, {METADATA_KEY: manifest.to_json()})
+    onnx.save(model, path)
+    return path
