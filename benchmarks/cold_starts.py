@@ -11,6 +11,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -51,8 +52,8 @@ def race(model: ModelFile, *, guarded: bool) -> float:
     return 0.0
 
 
-def cost_of_check(name: str, model: ModelFile) -> float:
-    """CPU seconds of a checked load, less those of the backend's own constructor."""
+def until_first_answer(name: str, model: ModelFile, *, checked: bool) -> float:
+    """CPU seconds to load and run one small tile, less those of the backend's constructor, which only add noise."""
     kind, loading = backend_class(name), []
 
     class Timed(kind):
@@ -61,8 +62,9 @@ def cost_of_check(name: str, model: ModelFile) -> float:
             super().__init__(*arguments)
             loading.append(time.process_time() - start)
 
-    start = time.process_time()
-    load_proven(Timed, model, BackendOptions(2, 1, Tiling.for_model(model.manifest).window), print)
+    options, side = BackendOptions(2, 1, Tiling.for_model(model.manifest).window), model.manifest.tile_size or 128
+    tile, start = np.zeros((1, side, side, 3), np.uint8), time.process_time()
+    (load_proven(Timed, model, options, print) if checked else Timed(model, options)).infer(tile, tile)
     return time.process_time() - start - loading[0]
 
 
@@ -82,8 +84,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         os.environ["CDEDGE_CACHE"] = cache
         for name in ("onnxruntime", "openvino"):
-            first, *later = (in_new_process(lambda name=name: cost_of_check(name, model)) for _ in range(4))
-            print(f"{name}: the check takes {first:.2f} CPU s at first, then {statistics.median(later) * 1e3:.0f} ms")
+            bare, checked = (partial(until_first_answer, name, model, checked=choice) for choice in (False, True))
+            first, *later = (in_new_process(checked) - in_new_process(bare) for _ in range(6))
+            print(f"{name}: the check adds {first:.2f} CPU s at first, then {statistics.median(later) * 1e3:.0f} ms")
 
 
 if __name__ == "__main__":
