@@ -132,7 +132,7 @@ def _stem(path: Path) -> str:
         return re.sub(
             r'[:"!{}]+', "_", path.name.rpartition(".")[0] if ":" not in path.name and path.suffix else path.name
         )
-    return path.name if path.is_dir() else path.stem
+    return path.name if os.path.isdir(path) else path.stem
 
 
 def _with_distinct_outputs(entries: list[Entry], folder: Path) -> list[Entry]:

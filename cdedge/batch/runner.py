@@ -1,6 +1,7 @@
 """Runs a batch: a bad pair is reported and the rest go on."""
 
 import csv
+import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def run_entries(
             if entry.problem or not (entry.pre and entry.post and entry.output):
                 raise CdedgeError(entry.problem)
             paths = {kind: entry.output.with_name(entry.output.stem + _EXTRA_ENDINGS[kind]) for kind in extras}
-            for path in filter(Path.exists, paths.values()):
+            for path in filter(os.path.exists, paths.values()):
                 check_output(path, overwrite=True, inputs=inputs)
             result = detector.run(
                 entry.pre,

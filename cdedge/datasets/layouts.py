@@ -7,13 +7,24 @@ from pathlib import Path
 
 from cdedge.datasets.matching import match_names
 from cdedge.errors import InputError
-from cdedge.raster.folder_files import holds_polygons, image_files, images_by_stem, left_out, subfolders, visible
+from cdedge.raster.folder_files import (
+    holds_polygons,
+    image_files,
+    images_by_stem,
+    left_out,
+    main_images,
+    subfolders,
+    visible,
+)
+from cdedge.raster.formats import is_polygon_file
 from cdedge.raster.names import DATE, LABEL, POST, PRE, YEAR, folded, plain, role_in, role_of, some
 from cdedge.raster.sources import source_files
 from cdedge.system.files import same_file
 
 Warn = Callable[[str], None]
 SPLITS = {"train": ("train", "training"), "val": ("val", "valid", "validation"), "test": ("test", "testing")}
+_LATER = {"a": "b", "1": "2", "pre": "post", "before": "after", "old": "new", "earlier": "later"}
+_IMAGE_FOLDER = re.compile("im|imgs?|images?|imagery|rgb|orthos?|tiles")
 _MORE_LABEL_FOLDERS = ("out", "ref", "reference", "footprints", "buildings")
 
 
@@ -105,6 +116,10 @@ def label_folder(root: Path, warn: Warn) -> Path | None:
     return likely[0] if likely else None
 
 
+def _later(name: str) -> str:
+    return re.sub(r"[^\W\d_]+|\d+", lambda word: _LATER.get(word[0], word[0]), plain(name))
+
+
 def date_folders(root: Path) -> list[Path]:
     """The earlier and the later date's folders, or none."""
     folders = [path for path in subfolders(root) if not _is_for_labels(path)]
@@ -117,6 +132,9 @@ def date_folders(root: Path) -> list[Path]:
             return []
         # Dates do not always lead with the year.
         first, second = [], [path for _, path in sorted(dated, key=lambda item: (re.findall(YEAR, item[0]), item[0]))]
+    twins = [[one, other] for one in first for other in second if _later(one.name) == plain(other.name)]
+    if len(twins) == 1 and not zeroth:  # as A and B, beside a folder called old
+        return twins[0]
     if len(first + second) > 2:
         raise InputError(
             f"{root} is ambiguous, as more than two of its folders are dates ({some(p.name for p in first + second)}): "
@@ -127,7 +145,7 @@ def date_folders(root: Path) -> list[Path]:
 
 def _by_role(root: Path, files: dict[str, Path]) -> list[Side] | None:
     """For files that lie together, with names such as x_pre, x_post and x_label, or x_2019 and x_2023."""
-    roles = {name: role_in(name.rpartition("/")[2]) for name in files}
+    roles = {name: LABEL if is_polygon_file(path) else role_in(path.stem) for name, path in files.items()}
     if not {PRE, POST} <= set(roles.values()):
         years = {name: re.findall(YEAR, path.stem) for name, path in files.items() if roles[name] != LABEL}
         distinct = sorted({found[-1] for found in years.values() if found})
@@ -139,18 +157,14 @@ def _by_role(root: Path, files: dict[str, Path]) -> list[Side] | None:
 
 
 def _loose_files(folder: Path) -> dict[str, Path]:
-    return {path.stem: path for path in (*polygon_files(folder), *image_files(folder))}
+    images = image_files(folder)
+    masks = {path for path in images if role_in(path.stem) == LABEL}
+    dates = main_images([path for path in images if path not in masks])
+    return {path.stem: path for path in (*polygon_files(folder), *sorted(masks), *dates)}
 
 
 def image_folder(root: Path) -> Path | None:
-    return next(
-        (
-            path
-            for path in subfolders(root)
-            if re.fullmatch("im|imgs?|images?|imagery|rgb|orthos?|tiles", folded(path.name))
-        ),
-        None,
-    )
+    return next((path for path in subfolders(root) if _IMAGE_FOLDER.fullmatch(folded(path.name))), None)
 
 
 def find_sides(root: Path, warn: Warn) -> list[Side] | None:
@@ -197,6 +211,7 @@ class PairedFolders:
                     f"{root} has no label folder (found {_held(root)}): "
                     "add one, with a mask for each pair under the same name"
                 )
+            warn(f"{root} has no label folder, so the polygons of {lone[0].name} are taken as the change")
             labels = Side(root, {lone[0].stem: lone[0]})
         self._is_labelled = labelled
         self._partners, self._why_not = self._pre.partners_in(self._post)

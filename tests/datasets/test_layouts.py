@@ -95,6 +95,11 @@ def test_side_files_are_left_out_aloud_but_places_with_such_names_are_kept(tmp_p
     assert [pre for pre, _ in pairs] == ["A/s.tif", "A/st_cloud.tif", "A/st_paul.tif"] and "s.png" in warnings[0]
 
 
+def test_a_stray_folder_that_sounds_like_a_date_is_passed_over(tmp_path):
+    pair = ("A/s.png", "B/s.png", "label/s.png")
+    assert found(touch(tmp_path, *pair, "old/s.png")) == [pair]
+
+
 def test_splits_are_found_as_folders_or_lists(tmp_path):
     touch(tmp_path, "one/Validation/t1/s.png", "one/Validation/t2/s.png", "two/A/s.png", "two/list/val.txt")
     assert find_split(tmp_path / "one", "val") == tmp_path / "one/Validation"

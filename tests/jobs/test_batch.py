@@ -50,7 +50,13 @@ def test_bad_pairs_are_reported_the_rest_go_on_and_finished_ones_are_skipped(mod
     monkeypatch.chdir(tmp_path)
     pre, _ = write_pair(tmp_path, make_pair())
     shutil.copy(pre, "=1+1.tif")
-    rows = ["=1+1.tif,post.tif,", "absent.tif,post.tif,", "pre.tif,,", "pre.tif,post.tif,b", "post.tif,pre.tif,b.tif"]
+    rows = [
+        "=1+1.tif,post.tif,",
+        f"{'absent' * 50}.tif,post.tif,",
+        "pre.tif,,",
+        "pre.tif,post.tif,b",
+        "post.tif,pre.tif,b.tif",
+    ]
     (tmp_path / "pairs.csv").write_text("\n".join(["pre,post,output", *rows, "pre.tif,post.tif,../post.tif"]))
     command = ("batch", "pairs.csv", "-o", "out", "--model", model, "--backend", "onnxruntime", "--vector")
     for good in ("done", "skipped"):
