@@ -45,6 +45,7 @@ class Quantised:
 
 def quantise(model: ModelProto, manifest: Manifest, settings: Calibration, notify: Callable[[str], None]) -> Quantised:
     """All that is not INT8 computes in FP32. For TensorRT, export goes on to turn that into FP16."""
+    digest = hashlib.sha256(model.graph.SerializeToString()).hexdigest()  # as given, which is how caches know it
     model = editable_copy(model, _LEAST_OPSET)
     layers = find_layers(model.graph)
     if not (candidates := worthwhile(layers, settings.target)):
@@ -60,7 +61,7 @@ def quantise(model: ModelProto, manifest: Manifest, settings: Calibration, notif
 
     pairs = find_pairs(settings.data, labelled=False, warn=warn)
     tiles = pick_tiles(pairs, side, settings.tiles, find_change, settings.reading, warn)
-    cache, save_cache = _open_cache(model, tiles, settings.cache, notify)
+    cache, save_cache = _open_cache(digest, tiles, settings.cache, notify)
     groups = tensor_groups(layers)
     if all(name in cache.ranges.get(settings.method, ()) for group in groups for name in group):
         notify(f"Reusing the calibration of {len(tiles)} tiles")
@@ -128,10 +129,10 @@ def _answers(model: ModelProto, tiles: Sequence[Tile]) -> np.ndarray:
 
 
 def _open_cache(
-    model: ModelProto, tiles: Sequence[Tile], named: Path | None, notify: Callable[[str], None]
+    graph_digest: str, tiles: Sequence[Tile], named: Path | None, notify: Callable[[str], None]
 ) -> tuple[CalibrationCache, Callable[[], None]]:
     """The cache for this graph and these tiles, and a way to save it. Trouble is an error only in a `named` file."""
-    empty = CalibrationCache(hashlib.sha256(model.graph.SerializeToString()).hexdigest(), tiles_digest(tiles))
+    empty = CalibrationCache(graph_digest, tiles_digest(tiles))
     path = named or cache_folder("calibration") / f"{empty.graph[:16]}-{empty.tiles[:16]}-{__version__}.json"
     tolerated = () if named else (InputError, OutputError, OSError)
     cache = empty

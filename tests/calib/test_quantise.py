@@ -1,3 +1,4 @@
+import hashlib
 import json
 from dataclasses import replace
 
@@ -125,6 +126,7 @@ def test_a_cache_that_lacks_a_tensor_and_ranks_more_layers_still_serves(fragile,
     settings = replace(settings, cache=tmp_path / "cache.json")
     first = quantise(fragile, MANIFEST, settings, print)
     cache = load_cache(settings.cache)
+    assert cache.graph == hashlib.sha256(fragile.graph.SerializeToString()).hexdigest()
     cache.ranges["percentile"].popitem()
     cache.rankings["percentile/tensorrt"].insert(0, ["a layer that TensorRT gains nothing from"])
     cache.save(settings.cache)
