@@ -15,6 +15,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--model", default="nano")
     arguments.add_argument("--int8-for", nargs="*", default=TARGETS)
+    arguments.add_argument("--backend", default="onnxruntime", help="openvino is quicker, and computes FP16 in FP32")
     options = arguments.parse_args()
     int8 = ("--int8", "--calib", options.data / "train", "--int8-for")
     flags = {"fp32": (), "fp16": ("--fp16",), **{f"int8-{target}": (*int8, target) for target in options.int8_for}}
@@ -23,7 +24,7 @@ def main() -> None:
     }
 
     def scores(path: Path) -> list[float]:
-        evaluate = ("eval", "--model", path, "--backend", "onnxruntime", "--data")
+        evaluate = ("eval", "--model", path, "--backend", options.backend, "--data")
         return [cdedge_json(*evaluate, *data)["f1"] for data in sets.values()]
 
     paths = {form: options.work / f"{options.model}-{form}.onnx" for form in flags}
