@@ -11,7 +11,7 @@ from onnx import GraphProto, ModelProto, NodeProto, helper
 
 from cdedge.errors import ModelError, one_line
 from cdedge.model.model_file import open_model_file
-from cdedge_calib.graph import copy_model
+from cdedge_calib.graph import bodies, copy_model
 from cdedge_calib.session import open_session, predict
 from cdedge_export.pair_loop import without_loop
 from cdedge_export.simplify import simplify
@@ -88,9 +88,8 @@ def all_graphs(graph: GraphProto) -> Iterator[GraphProto]:
     """The graph, and the bodies of its branches and loops."""
     yield graph
     for node in graph.node:
-        for item in node.attribute:
-            if item.HasField("g"):
-                yield from all_graphs(item.g)
+        for body in bodies(node):
+            yield from all_graphs(body)
 
 
 def all_nodes(graph: GraphProto) -> Iterator[NodeProto]:

@@ -9,20 +9,28 @@ import onnxscript.optimizer
 from onnx import GraphProto, ModelProto, NodeProto, helper
 from onnx_ir.passes.common import ClearMetadataAndDocStringPass, DeduplicateHashedInitializersPass
 
-from cdedge_calib.graph import add_constant, attribute, constants, consumers, replace_nodes, tensor_types
+from cdedge_calib.graph import (
+    add_constant,
+    attribute,
+    bodies,
+    constants,
+    consumers,
+    producers,
+    replace_nodes,
+    tensor_types,
+)
 
 
 def simplify(model: ModelProto, *, keep_node_names: bool = False) -> ModelProto:
     if _is_flat(model.graph):
         _inline_aliases(model.graph)
-        _fold_batch_norms(model.graph)
+    _fold_batch_norms(model.graph)
     editable = onnx_ir.from_proto(model)
     onnxscript.optimizer.optimize(editable)
     DeduplicateHashedInitializersPass()(editable)  # both dates share one copy of each weight
     ClearMetadataAndDocStringPass()(editable)  # source locations name the exporting machine's folders
     model = onnx_ir.to_proto(editable)
-    if _is_flat(model.graph):
-        _flatten_layer_norms(model)
+    _flatten_layer_norms(model)
     _name_nodes(model.graph, keep_node_names)
     if _is_flat(model.graph):
         _number_tensors(model.graph)
@@ -31,8 +39,8 @@ def simplify(model: ModelProto, *, keep_node_names: bool = False) -> ModelProto:
 
 
 def _is_flat(graph: GraphProto) -> bool:
-    """The body of a branch or loop reads the tensors around it by name, unseen by the edits here."""
-    return not any(item.HasField("g") for node in graph.node for item in node.attribute)
+    """The body of a branch or loop reads the tensors around it by name, so they must keep their names."""
+    return not any(map(bodies, graph.node))
 
 
 def _inline_aliases(graph: GraphProto) -> None:
@@ -45,11 +53,13 @@ def _inline_aliases(graph: GraphProto) -> None:
 
 
 def _fold_batch_norms(graph: GraphProto) -> None:
-    """Fold each batch norm that feeds only unpadded convolutions. Those after a convolution are folded elsewhere.
+    """Fold each batch norm that follows a convolution, or feeds only unpadded ones.
 
-    The rest are reduced to a gain and a shift, since a variance may not fit in FP16.
+    The optimiser would leave those whose weights both dates share. The rest are reduced to a gain and a shift, since a
+    variance may not fit in FP16.
     """
-    values, readers = constants(graph), consumers(graph)
+    values, readers, made_by = constants(graph), consumers(graph), producers(graph)
+    folded = set()
     for norm in graph.node:
         is_fixed = all(name in values for name in norm.input[1:]) and not attribute(norm, "training_mode", 0)
         if norm.op_type != "BatchNormalization" or not is_fixed:
@@ -58,7 +68,13 @@ def _fold_batch_norms(graph: GraphProto) -> None:
         gain = scale / np.sqrt(variance + attribute(norm, "epsilon", 1e-5))
         shift = bias - mean * gain
         name = norm.output[0]
-        if readers[name] and all(_can_absorb(conv, values) for conv in readers[name]):
+        before = made_by.get(norm.input[0])
+        if before and _is_plain_conv(before, values) and len(readers[norm.input[0]]) == 1:
+            weight, *offset = (values[part] for part in before.input[1:])
+            _set_weights(graph, before, weight * gain[:, None, None, None], shift + gain * sum(offset), values)
+            before.output[0], made_by[name] = name, before
+            folded.add(name)
+        elif readers[name] and all(_can_absorb(conv, values) for conv in readers[name]):
             for conv in readers[name]:
                 _absorb(graph, conv, gain, shift, values)
                 conv.input[0] = norm.input[0]
@@ -67,14 +83,17 @@ def _fold_batch_norms(graph: GraphProto) -> None:
             norm.input[1:] = [add_constant(graph, f"{name}.{i}", p.astype(np.float32)) for i, p in enumerate(parts)]
             del norm.attribute[:]
             norm.attribute.append(helper.make_attribute("epsilon", 1e-12))
-    replace_nodes(graph, graph.node)
+    replace_nodes(graph, [n for n in graph.node if n.op_type != "BatchNormalization" or n.output[0] not in folded])
+
+
+def _is_plain_conv(node: NodeProto, values: dict[str, np.ndarray]) -> bool:
+    return node.op_type == "Conv" and all(name in values for name in node.input[1:]) and values[node.input[1]].ndim == 4
 
 
 def _can_absorb(node: NodeProto, values: dict[str, np.ndarray]) -> bool:
     """Padding adds zeros after the norm, which a folded shift would get wrong."""
-    is_plain_conv = node.op_type == "Conv" and all(name in values for name in node.input[1:])
     pads = any(attribute(node, "pads", ())) or attribute(node, "auto_pad", b"").startswith(b"SAME")
-    return is_plain_conv and values[node.input[1]].ndim == 4 and not pads
+    return _is_plain_conv(node, values) and not pads
 
 
 def _absorb(graph: GraphProto, conv: NodeProto, gain: np.ndarray, shift: np.ndarray, values: dict) -> None:
@@ -85,7 +104,12 @@ def _absorb(graph: GraphProto, conv: NodeProto, gain: np.ndarray, shift: np.ndar
         return np.repeat(vector.reshape(groups, -1), len(weight) // groups, axis=0)[:, :, None, None]
 
     bias = (weight * by_weight(shift)).sum((1, 2, 3)) + (values[conv.input[2]] if len(conv.input) > 2 else 0)
-    folded = {f"{conv.output[0]}.weight": weight * by_weight(gain), f"{conv.output[0]}.bias": bias}
+    _set_weights(graph, conv, weight * by_weight(gain), bias, values)
+
+
+def _set_weights(graph: GraphProto, conv: NodeProto, weight: np.ndarray, bias: np.ndarray, values: dict) -> None:
+    """Under new names, since other convolutions may share the old ones."""
+    folded = {f"{conv.output[0]}.weight{len(values)}": weight, f"{conv.output[0]}.bias{len(values)}": bias}
     for name, value in folded.items():
         values[name] = value.astype(np.float32)
         add_constant(graph, name, values[name])

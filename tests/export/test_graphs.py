@@ -1,9 +1,11 @@
 """Folding, FP16 and verification, on networks that are each built to go wrong in one way."""
 
+import io
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import onnx
 import pytest
 import torch
 from onnx import TensorProto
@@ -15,7 +17,8 @@ from cdedge_calib.graph import tensor_types
 from cdedge_export import half
 from cdedge_export.half import to_half
 from cdedge_export.probes import extreme_tiles, probe_batches
-from cdedge_export.trace import trace
+from cdedge_export.simplify import simplify
+from cdedge_export.trace import ContractModule, trace
 from cdedge_export.verify import reference, verify
 from cdedge_models.layers import ChannelNorm
 from support.toy_network import TOY, Toy, make_pair
@@ -65,6 +68,20 @@ def test_a_norm_before_a_convolution_folds_unless_that_pads(padding, groups, nor
     assert verify(model, FP32, expected).largest_error < 1e-5
     converted, kept = to_half(model, [SCENE])
     assert kept == ["Sigmoid"] and verify(converted, FP16, expected).agreement > 0.99
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+def test_a_norm_after_a_convolution_that_both_dates_share_is_folded():
+    file = io.BytesIO()
+    example = tuple(map(torch.from_numpy, SCENE))
+    names = {"input_names": ["pre", "post"], "output_names": ["change"]}
+    torch.onnx.export(ContractModule(Toy()).eval(), example, file, dynamo=False, do_constant_folding=False, **names)
+    model = onnx.load_from_string(file.getvalue())
+    assert operators(model)["BatchNormalization"] == 3
+    model = simplify(model)
+    assert "BatchNormalization" not in operators(model)
+    assert Counter(node.input[1] for node in model.graph.node if node.op_type == "Conv").most_common(1)[0][1] == 2
+    assert verify(model, FP32, [reference(Toy(), SCENE)]).largest_error < 1e-5
 
 
 def test_fp16_halves_the_convolutions_and_keeps_the_contract():

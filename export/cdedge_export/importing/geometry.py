@@ -19,7 +19,7 @@ Shapes = dict[str, tuple[int, ...]]
 _MULTIPLES = (1, 2, 4, 8, 14, 16, 28, 32, 56, 64, 112, 128, 224, 256)
 _MARGIN_STEP, _USUAL_MARGIN = 8, 32
 # Mean differences in log-odds, as shares of their deviation over a tile.
-_EXACT, _FAINT, _FAR_REACHING = 1e-5, 0.01, 0.01
+_EXACT, _FAINT = 1e-5, 0.01
 _EDGE_EXCESS = 1.5  # times the difference that remains far from any edge
 
 
@@ -132,8 +132,9 @@ def _context(predict: Callable[[Batch], np.ndarray], tiles: Batch, side: int, mu
         felt = np.flatnonzero(profile[:inner] > max(tolerance, _EDGE_EXCESS * floor))
         return round_up(int(felt[-1]) + 1, _MARGIN_STEP) if len(felt) else 0
 
+    reaches_far = floor > _FAINT  # which may drown the edge's own effect
     # Where it costs little, the margin hides the edge altogether.
-    return max(reach(_FAINT), min(reach(_EXACT), _USUAL_MARGIN)), floor > _FAR_REACHING
+    return max(reach(_FAINT), min(reach(_EXACT), _USUAL_MARGIN), _MARGIN_STEP * reaches_far), reaches_far
 
 
 def _mosaic(tiles: np.ndarray, side: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from cdedge_export.importing.conventions import LAYOUTS, Decoding, Feeding, Head
 from cdedge_export.onnx_file import all_graphs, all_nodes, brief
 
 Call = Callable[[list[np.ndarray]], dict[str, np.ndarray]]  # inputs in order -> outputs by name
-USUAL_SIDES = (256, 224, 512, 384, 448, 128, 1024)
+USUAL_SIDES = (256, 224, 512, 384, 448, 128, 64, 1024)
 _OTHER_FLOATS = (TensorProto.FLOAT16, TensorProto.BFLOAT16, TensorProto.DOUBLE)
 _QUANTISED = {"QuantizeLinear", "DequantizeLinear", "DynamicQuantizeLinear", "QLinearConv", "ConvInteger"}
 _PASSING = LAYOUT_OPS | {"Identity", "Cast", "Resize", "Upsample", "Dropout"}
@@ -64,9 +64,12 @@ class Original:
             node = made_by.get(node.input[0])
         if node is None:
             return None
-        if node.op_type == "Add" and all(made_by[name].op_type in _LINEAR for name in node.input if name in made_by):
-            return "logits"
+        sources = [made_by[name].op_type for name in node.input if name in made_by]
         kind = _KIND_BY_OPERATOR.get(node.op_type)
+        if node.op_type == "Add" and _LINEAR.issuperset(sources):  # a bias, or several heads summed
+            kind = "logits"
+        elif node.op_type == "Pow" and sources == ["ReduceSum"]:  # as PyTorch's pairwise_distance ends
+            kind = "distance"
         return None if kind in ("classes", "distance") and head.channels > 1 else kind
 
 

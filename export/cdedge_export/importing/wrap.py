@@ -1,6 +1,6 @@
 """Writes a network's conventions into its graph, so that it meets the contract."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -33,14 +33,10 @@ def contract_graph(
     def wrapped(network: ModelProto, count: int | str = "batch") -> ModelProto:
         return simplify(_wrap(network, original.layout, feeding, decoding, tile_size, count))
 
-    def attempts() -> Iterator[Callable[[], ModelProto]]:
-        yield lambda: wrapped(body)
-        inputs = original.zeros(original.side, original.side)
-        yield lambda: wrapped(with_free_batch(body, inputs, is_fixed_size=bool(tile_size)))
-
-    for attempt in attempts():
+    inputs = original.zeros(original.side, original.side)
+    for rewrites in (False, True):
         with suppress(Exception):  # each of the tools has its own errors for a shape that does not fit
-            model = attempt()
+            model = wrapped(with_free_batch(body, inputs, is_fixed_size=bool(tile_size)) if rewrites else body)
             found = predict(open_session(model), batch)
             if found.shape == expected.shape and np.mean(np.abs(found - expected) > _ROUNDING) < 1e-4:
                 return _declare(model, tile_size, "batch")
