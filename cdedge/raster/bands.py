@@ -30,7 +30,7 @@ def _colour_word(name: str) -> str | None:
     words = re.findall(r"[a-z0-9]+", name.lower())
     if _OTHER_WORDS.intersection(words) or re.search(r"green[ _-]?i\b", name.lower()):  # SuperDove's second green
         return _OTHER
-    return next((colour for colour in _COLOURS if colour in words or words == [colour[0]]), None)
+    return next((colour for colour in _COLOURS if colour in words or words in ([colour[0]], ["band", colour[0]])), None)
 
 
 def _pick(labels: Sequence[str | None]) -> tuple[int, ...] | None:
@@ -121,7 +121,11 @@ def find_bands(dataset: Any, asked: Sequence[int] | None, warnings: list[str]) -
     if (sensor := sensor_named_in(hint)) and (bands := sensor.stacks.get(len(imaging))) and agrees(bands):
         return Bands(bands, f"{sensor.name}'s order")
     if len(imaging) in (3, 4) and agrees(imaging[:3]):
-        if len(imaging) == 4:
+        numbers = [band_number(name) for name in names[:3]]
+        if None not in numbers and numbers != [1, 2, 3]:
+            text = f"{dataset.name} has bands {', '.join(names[:3])}, which are read as RGB; if not so, pass --bands"
+            warnings.append(Notice("bands", text))
+        elif len(imaging) == 4:
             text = (
                 f"{dataset.name} does not name its bands: 1,2,3 are read as RGB; if not so, pass --bands "
                 "(3,2,1 for most satellites)"

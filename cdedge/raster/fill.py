@@ -246,7 +246,8 @@ def _trace(fill: _Fill, decoding: Decoding, dataset: Any, region: Box) -> Border
     ends = np.concatenate([side[:, is_kept & (side[1] < length)] for side, is_kept, length in sides], 1)
     is_soft = bool(fill.noise or (ends.size and (ends[2] > ends[1]).mean() > 0.15))
     depths = [_depth(side, is_soft) * is_kept for side, is_kept, _ in sides]
-    if not fill.is_extreme and is_soft and not _is_straight(depths, reaches.lengths):
+    outlines = [_running_median(side[2]) * is_kept for side, is_kept, _ in sides]
+    if not fill.is_extreme and is_soft and not _is_straight(outlines, reaches.lengths):
         return None
     return Border(*(np.minimum(depth, length) for depth, length in zip(depths, reaches.lengths, strict=True)))
 

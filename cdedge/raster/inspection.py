@@ -16,10 +16,11 @@ from cdedge.raster.fill import without_fill
 from cdedge.raster.grid import lattice
 from cdedge.raster.notices import Notice
 from cdedge.raster.sampling import Source, Window, on_both, sample_windows
-from cdedge.raster.shift import Estimate, measure_shift
+from cdedge.raster.shift import measure_shift, refine_shift
 from cdedge.raster.tones import choose_tones
 
-_HARMFUL_SHIFT = 3.5  # of the model's pixels; the pairs that it learns from are up to 3 apart
+# In the model's pixels. Where parts of the scene scatter, correcting a small shift gains nothing.
+_HARMFUL_SHIFT, _HARMFUL_SCATTERED_SHIFT = 2.0, 4.0
 _WIDER_SEARCH = 3
 _CONTEXT = 1024  # of the model's pixels, around an AOI
 _PATCH_SHARE = 0.03
@@ -62,10 +63,11 @@ def inspect_pixels(
                 windows = windows if estimate.shift is None else nearer
     shift = None
     if estimate.shift is not None:
-        across, down = ((estimate.shift + moved) * step).tolist()
+        rest = refine_shift(windows, estimate.shift) if options.coregister else estimate.shift
+        across, down = ((rest + moved) * step).tolist()
         shift = across, down
-        windows = [window.aligned(*np.rint(estimate.shift).astype(int).tolist()) for window in windows]
-    _warn_of_shift(shift, estimate, step, _HARMFUL_SHIFT / min(zoom, 1), options.coregister, warnings)
+        windows = [window.aligned(*np.rint(rest).astype(int).tolist()) for window in windows]
+    _warn_of_shift(shift, estimate.spread * step, 1 / min(zoom, 1), options.coregister, warnings)
 
     decodings = [source.decoding for source in sources]
     seen = tuple(_describe_values(windows, index, decodings[index], warnings) for index in (0, 1))
@@ -88,16 +90,13 @@ def _under(source: Source, region: Box) -> Box:
 
 
 def _warn_of_shift(
-    shift: tuple[float, float] | None,
-    estimate: Estimate,
-    step: int,
-    harmful: float,
-    coregister: bool,
-    warnings: list[str],
+    shift: tuple[float, float] | None, spread: float, pixel: float, coregister: bool, warnings: list[str]
 ) -> None:
-    if (spread := estimate.spread * step) > harmful:
+    """`pixel` is the size of the model's, in output pixels."""
+    harmful = min(_HARMFUL_SHIFT * pixel + 2 * spread, _HARMFUL_SCATTERED_SHIFT * pixel)
+    if shift is None and spread > harmful:
         text = (
-            f"the dates are misregistered by about {spread:.0f} pixels, but unevenly, so that no one shift fits and "
+            f"the dates are misregistered by up to about {spread:.0f} pixels, but unevenly, so that no one shift fits and "
             "none was applied: this can cause false change, so georeference one date to the other in a GIS"
         )
         warnings.append(Notice("uneven shift", "--coregister cannot help: " * coregister + text))

@@ -67,6 +67,8 @@ def on_both(helper: Executor, work: Callable[[Source], _Result], sources: Sequen
         with environment():
             return work(sources[1])
 
+    if all(source.dataset.driver == "VRT" for source in sources):  # GDAL may give both one handle to a file
+        return work(sources[0]), work(sources[1])
     second = helper.submit(on_post)
     return work(sources[0]), second.result()
 

@@ -5,6 +5,7 @@ The windows' correlations are summed, so that a scene where most has changed sti
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import cv2
@@ -13,9 +14,10 @@ import numpy as np
 from cdedge.raster.sampling import Window
 
 _SMALLEST_WINDOW = 48
+_PART, _FEWEST_PARTS = 128, 8
 _HALVED_FROM = 8  # windows: with so many, half the resolution tells as much for a quarter of the time
 # In standard deviations of a correlation surface:
-_FAINT_PEAK, _CLEAR_PEAK, _CERTAIN_PEAK = 4.5, 6.0, 8.5
+_FAINT_PEAK, _CLEAR_PEAK, _CERTAIN_PEAK = 5.0, 6.0, 8.5
 _AGREEMENT = 6.0  # pixels: hills and leaning trees move parts of a well-aligned scene by a few
 
 
@@ -23,7 +25,7 @@ class Estimate(NamedTuple):
     """In the windows' pixels."""
 
     shift: np.ndarray | None  # columns and rows; None where no one shift fits
-    spread: float = 0.0  # where parts of the scene clearly lie off by different amounts: how far, typically
+    spread: float = 0.0  # how far parts of the scene lie from that shift, or without one, from no shift
 
 
 @lru_cache(maxsize=4)
@@ -36,6 +38,7 @@ def _weights(shape: tuple[int, int], step: int) -> tuple[np.ndarray, np.ndarray]
     return np.outer(rows, columns).astype(np.float32), weights.astype(np.float32)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # untagged nodata may be the largest float
 def _surface(window: Window, step: int) -> np.ndarray | None:
     """The correlation at each `step`th shift, with a deviation of 1."""
     height, width = (length // step for length in window.dates[0].shape[1:])
@@ -77,18 +80,36 @@ def measure_shift(windows: Sequence[Window]) -> Estimate:
     if not windows or min(windows[0].dates[0].shape[1:]) < _SMALLEST_WINDOW:
         return Estimate(None)
     step = 2 if len(windows) >= _HALVED_FROM else 1
-    with np.errstate(over="ignore", invalid="ignore"):  # untagged nodata may be the largest float
-        surfaces = [surface for window in windows if (surface := _surface(window, step)) is not None]
+    surfaces = [surface for window in windows if (surface := _surface(window, step)) is not None]
     if not surfaces:
         return Estimate(None)
     total = np.sum(surfaces, 0)
     peaks = np.array([_peak(surface) for surface in (total / total.std(), *surfaces)])
     shifts, heights = peaks[:, :2] * step - np.mean([window.bias for window in windows], 0), peaks[:, 2]
     votes = shifts[1:][heights[1:] > _CERTAIN_PEAK]
-    if len(votes) >= 3 and (np.linalg.norm(votes - shifts[0], axis=1) <= _AGREEMENT).mean() < 0.6:
-        return Estimate(None, float(np.median(np.linalg.norm(votes, axis=1))))
+    apart = np.linalg.norm(votes - shifts[0], axis=1) / _AGREEMENT
+    if len(votes) >= 3 and ((apart > 1).mean() > 0.4 or (apart > 2).sum() >= max(2, len(votes) / 4)):
+        return Estimate(None, float(np.percentile(np.linalg.norm(votes, axis=1), 80)))
     if heights[0] < _CLEAR_PEAK:
         return Estimate(None)
-    # The summed peak is the commonest shift. Where they scatter, their mean leaves the least error.
-    is_near = (np.linalg.norm(shifts[1:] - shifts[0], axis=1) <= _AGREEMENT) & (heights[1:] > _FAINT_PEAK)
-    return Estimate(shifts[1:][is_near].mean(0) if is_near.sum() >= 3 else shifts[0])
+    misses = np.linalg.norm(shifts[1:] - shifts[0], axis=1)[heights[1:] > _FAINT_PEAK]
+    return Estimate(shifts[0], float(np.median(misses)) if misses.size else 0.0)
+
+
+def refine_shift(windows: Sequence[Window], rough: np.ndarray) -> np.ndarray:
+    """The summed peak is the commonest shift. The mean over many small parts leaves less error, and takes longer."""
+    whole, found = np.rint(rough), []
+    for window in windows:
+        aligned = window.aligned(*whole.astype(int).tolist())
+        shape = aligned.dates[0].shape[1:]
+        if min(shape) < _PART:
+            continue
+        tops, lefts = (np.linspace(0, side - _PART, round(2 * side / _PART) - 1).astype(int) for side in shape)
+        for top, left in product(tops, lefts):
+            at = np.s_[..., top : top + _PART, left : left + _PART]
+            valid = None if aligned.valid is None else aligned.valid[at]
+            surface = _surface(Window(tuple(bands[at] for bands in aligned.dates), valid, window.bias), 1)
+            if surface is not None and (peak := _peak(surface))[2] > _FAINT_PEAK:
+                found.append(peak[:2] - window.bias)
+    near = [shift for shift in found if np.linalg.norm(shift) <= 2 * _AGREEMENT]
+    return whole + np.mean(near, 0) if len(near) >= _FEWEST_PARTS else rough

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import cv2
 import numpy as np
 import onnx
 import rasterio
@@ -13,7 +14,10 @@ from onnx import numpy_helper, parser
 
 from cdedge.cli import main
 from cdedge.model.manifest import METADATA_KEY, Manifest
-from cdedge.raster.gdal import open_dataset
+from cdedge.options import ReadOptions
+from cdedge.raster.gdal import environment, open_dataset
+from cdedge.raster.reader import SceneReader
+from cdedge.raster.scene import plan_scene
 
 CRS = "EPSG:32614"
 PLACE = Affine(0.5, 0, 600_000, 0, -0.5, 3_380_000)
@@ -113,3 +117,26 @@ def cdedge_json(*arguments, code=0):
 def cdedge_process(*arguments, **options):
     command = [sys.executable, "-m", "cdedge", *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def make_photo(height=384, width=384, seed=0):
+    """Ground with detail at several scales, shadows and highlights, as an aerial photograph has."""
+    random = np.random.default_rng(seed)
+
+    def layer(cell, bands):
+        coarse = random.normal(0, 1, (height // cell + 2, width // cell + 2, bands)).astype(np.float32)
+        return np.atleast_3d(cv2.resize(coarse, None, fx=cell, fy=cell))[:height, :width]
+
+    light = 100 + 22 * layer(32, 1) + 42 * layer(8, 1) + 14 * layer(2, 1)
+    return np.clip(light + 8 * layer(16, 3), 2, 253).astype(np.uint8)
+
+
+def read_scene(paths, **options):
+    """The scene, and both dates as the model gets them."""
+    scene = plan_scene(*paths, ReadOptions(**options), 0.5)
+    with environment(), SceneReader(scene) as reader:
+        return scene, reader.read_output(scene.grid.box)
+
+
+def warning_kinds(scene):
+    return [warning.kind for warning in scene.warnings]
