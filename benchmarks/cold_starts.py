@@ -53,19 +53,19 @@ def race(model: ModelFile, *, guarded: bool) -> float:
 
 
 def until_first_answer(name: str, model: ModelFile, *, checked: bool) -> float:
-    """CPU seconds to load and run one small tile, less those of the backend's constructor, which only add noise."""
+    """Seconds to load and run one small tile, less those of the backend's constructor, which only add noise."""
     kind, loading = backend_class(name), []
 
     class Timed(kind):
         def __init__(self, *arguments: object) -> None:
-            start = time.process_time()
+            start = time.perf_counter()
             super().__init__(*arguments)
-            loading.append(time.process_time() - start)
+            loading.append(time.perf_counter() - start)
 
     options, side = BackendOptions(2, 1, Tiling.for_model(model.manifest).window), model.manifest.tile_size or 128
-    tile, start = np.zeros((1, side, side, 3), np.uint8), time.process_time()
+    tile, start = np.zeros((1, side, side, 3), np.uint8), time.perf_counter()
     (load_proven(Timed, model, options, print) if checked else Timed(model, options)).infer(tile, tile)
-    return time.process_time() - start - loading[0]
+    return time.perf_counter() - start - loading[0]
 
 
 def main() -> None:
@@ -86,7 +86,7 @@ def main() -> None:
         for name in ("onnxruntime", "openvino"):
             bare, checked = (partial(until_first_answer, name, model, checked=choice) for choice in (False, True))
             first, *later = (in_new_process(checked) - in_new_process(bare) for _ in range(6))
-            print(f"{name}: the check adds {first:.2f} CPU s at first, then {statistics.median(later) * 1e3:.0f} ms")
+            print(f"{name}: the check adds {first:.2f} s at first, then {statistics.median(later) * 1e3:.0f} ms")
 
 
 if __name__ == "__main__":

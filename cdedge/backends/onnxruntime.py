@@ -3,6 +3,7 @@
 import platform
 import sys
 from collections.abc import Sequence
+from functools import cache
 from importlib.util import find_spec
 from queue import SimpleQueue
 from typing import Any
@@ -81,6 +82,7 @@ class OnnxRuntimeBackend(Backend):
         return abort_reason()
 
     @classmethod
+    @cache
     def runtime(cls) -> str:
         return f"{_installed_version() or import_onnxruntime().__version__} on {processor_identity()}"
 

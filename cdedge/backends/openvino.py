@@ -1,6 +1,7 @@
 """OpenVINO on the CPU."""
 
 import sys
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from queue import SimpleQueue
@@ -85,6 +86,7 @@ class OpenVinoBackend(Backend):
         return None if find_spec("openvino") else f"OpenVINO is not installed: {install_hint('openvino')}"
 
     @classmethod
+    @cache
     def runtime(cls) -> str:
         return f"{package_version('openvino') or import_openvino().__version__} on {processor_identity()}"
 
