@@ -22,9 +22,13 @@ END
 }
 
 runtime() {
-    local job=(run demo/pre.tif demo/post.tif --tile 256)
+    local job=(run pre.tif post.tif --tile 192 --threads 1)
     "$here/cores.sh" "$dir/root" 6
     arm sample demo
+    for date in pre post; do # emulation is slow
+        python -c "from rasterio.rio.main import main_group; main_group()" \
+            clip demo/$date.tif $date.tif --bounds "620224 3349808 620352 3349904"
+    done
     python -m cdedge "${job[@]}" --backend onnxruntime -o x86.tif
     arm doctor
     arm "${job[@]}" -o arm.tif
@@ -48,9 +52,12 @@ runtime() {
 library() {
     "$here/cores.sh" "$dir/root" 6
     local wheel=$dir/openvino/openvino
+    PYTHONPATH=$here/.. python -c 'from pathlib import Path; from support import answers, scenes
+answers.with_answers(scenes.write_model(Path("tiny.onnx"), default_tile=256))'
     cmake -S "$here/../../capi" -B "$dir/capi" -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
         -DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCDEDGE_TENSORRT=OFF \
         -DOpenVINO_DIR="$wheel/cmake" -DCMAKE_EXE_LINKER_FLAGS="-Wl,-rpath-link,$wheel/libs" \
+        -DCDEDGE_TEST_MODEL="$PWD/tiny.onnx" -DCMAKE_CXX_FLAGS_RELEASE=-O1 \
         -DCMAKE_CROSSCOMPILING_EMULATOR="qemu-aarch64;-cpu;cortex-a76;-L;$dir/root"
     cmake --build "$dir/capi"
     ctest --test-dir "$dir/capi" --output-on-failure --no-tests=error --timeout 3600

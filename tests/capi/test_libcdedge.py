@@ -16,10 +16,11 @@ from cdedge.errors import ModelError
 from cdedge.model.catalog import resolve_model
 from libcdedge import NativeDetector
 from support.answers import with_answers
+from support.foreign_models import blocks, imagenet, sigmoid, true_logit, write_foreign
 from support.fuzzing import Targets, native_parsers, outcome
 from support.int8_graph import write_int8_model
 from support.native import each_header_folder, run
-from support.scenes import make_pair, write_model
+from support.scenes import cdedge, make_pair, write_model
 
 pytestmark = pytest.mark.skipif(not shutil.which("cmake"), reason="needs CMake")
 SOURCE = Path(__file__).parents[2] / "capi"
@@ -107,6 +108,17 @@ def test_int8_for_tensorrt_is_right_with_answers_and_refused_without(library, tm
     with pytest.raises(RuntimeError, match="holds no reference answers"):
         NativeDetector(library, path)
     assert largest_difference(library, with_answers(path), [make_pair()]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "form", [{"inputs": "one batch", "output": "two logits"}, {"inputs": "tokens"}, {"inputs": "stacked", "side": None}]
+)
+def test_an_imported_model_gives_its_originals_probabilities(form, library, tmp_path):
+    theirs, mine = write_foreign(tmp_path / "theirs.onnx", **form), tmp_path / "mine.onnx"
+    cdedge("import", theirs, "--normalise", "imagenet", "--colours", "rgb", "-o", mine)
+    pre, post = blocks(0)
+    with closing(NativeDetector(library, mine)) as native:
+        assert np.abs(native.predict(pre, post) - sigmoid(true_logit(imagenet(pre), imagenet(post)))).max() < 1e-4
 
 
 def test_random_weights_and_logits_are_refused(library, tmp_path):
