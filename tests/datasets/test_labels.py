@@ -12,6 +12,7 @@ from cdedge.datasets.pairs import find_pairs, read_pair
 from cdedge.errors import InputError
 from cdedge.options import ReadOptions
 from cdedge.raster.labels import read_label
+from cdedge_calib.tiles import pick_tiles
 from support.polygons import outlines, write_polygons
 from support.scenes import PLACE, cdedge, cdedge_json, make_pair, write_raster
 
@@ -159,6 +160,15 @@ def test_eval_takes_the_reading_flags_and_warns_once_a_kind(model, tmp_path):
     assert unaided["f1"] < 0.5 and sum("--bands" in warning for warning in unaided["warnings"]) == 1
     assert cdedge_json(*command, "--bands", "3,2,1")["f1"] > 0.95
     assert "is a file, not a folder" in cdedge(*command, "--errors", tmp_path / "all.geojson", code=1).stderr
+
+
+def test_calibration_tiles_follow_the_reading_flags_and_warn_once_a_kind(tmp_path):
+    pairs = find_pairs(write_dataset(tmp_path, 3, bands=(2, 1, 0, 1)), labelled=False)
+    for bands, count in ((None, 1), ((3, 2, 1), 0)):
+        reading, warnings = ReadOptions(bands, keep_tones=True), []
+        tile = pick_tiles(pairs, 80, 6, lambda batch: np.ones(1), reading, warnings.append)[0]
+        assert (tile.pre[:64] == make_pair(*MASK.shape)[0]).all() == bool(bands)
+        assert sum("--bands" in warning for warning in warnings) == count
 
 
 def test_ground_that_is_left_out_is_unknown(tmp_path):
