@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 from weakref import WeakSet
 
+import cv2
 import numpy as np
 
 from cdedge.backends import GPU_BACKENDS
@@ -50,14 +51,16 @@ class StartedChunk:
 
 
 def read_chunk(plan: ChunkPlan, reader: SceneReader, engine: Engine, box: Box) -> ReadChunk:
-    """One chunk's pixels, and its tiles without those that have no data or that screening rules out."""
+    """One chunk's pixels, and its tiles less those that have no data, are not wanted, or are screened out."""
     scale, tiles = plan.scene.scale, plan.tiles(box)
     held = reduce(Box.union, (tile.window for tile in tiles)).intersect(Box(0, 0, *scale.work_shape))
     with environment():
         pixels, valid = reader.read_chunk(held, box)
-    if valid is not None and not valid.any():
-        tiles = []
-    elif pixels.valid is not None:
+    if valid is not None:
+        left, top, width, height = cv2.boundingRect(valid.view(np.uint8))
+        wanted = width and scale.work_region(Box(0, 0, height, width).shift(box.top + top, box.left + left))
+        tiles = [tile for tile in tiles if wanted and 0 not in tile.core.intersect(wanted).shape]
+    if pixels.valid is not None:
         tiles = [tile for tile in tiles if pixels.valid[tile.core.slices(held)].any()]
     thumbnails = _thumbnails(plan, pixels, held, box, plan.thumbnail_step) if plan.thumbnail_step else None
     return ReadChunk(box, held, pixels, engine.screen(tiles, pixels.pre, pixels.post, held), valid, thumbnails)

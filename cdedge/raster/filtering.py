@@ -1,92 +1,168 @@
-"""Samples an image at given places, with OpenCV.
+"""Two ways to sample a source image for a box of a target grid.
 
-Each step has the same result for a pixel whichever window holds it, so tile size cannot change a run's pixels.
-`cv2.warpAffine`, and `cv2.resize` by other than a power of two, round differently from window to window.
+Each has the same result for a pixel whichever box holds it, so tile size cannot change a run's pixels.
+`cv2.warpAffine`, and `cv2.resize` by other than a power of two, round differently from box to box.
 """
 
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 import cv2
 import numpy as np
+from affine import Affine
 
 from cdedge.inference.tiling import Box, round_up
-from cdedge.raster.decoding import Pixels
+from cdedge.raster.grid import Points
 
-Places = tuple[np.ndarray, np.ndarray]  # float32 H x W twice: the column and row to sample, 0 being a pixel's centre
+Steps = tuple[float, float]  # source columns and rows from one target pixel to the next
 
-_SHARP_STEP, _BLURRED_STEP = 1.2, 1.5
+SHARP_STEP = 1.2  # up to here, samples lie too close to alias
+_BLURRED_STEP = 1.5  # above it, the filter is a triangle that reaches to the next sample; else, a cubic
+_SOFTER = 1.08  # a Gaussian lets more fine detail through than a triangle of its variance
 _ROW_END = 8  # OpenCV's vector and scalar code round differently, so the last pixels of a row are never used
-_FULL_WEIGHT = 128  # leaves room in a byte for the cubic filter's overshoot
+_CELL = 32  # target pixels between the places that are mapped exactly; the rest are interpolated
+_FRACTIONS = 1024  # places are rounded to this many a pixel
+_WHOLE = 128  # the sum of a pixel's taps, with which a weighted byte fits 16 bits
+_STRIP = 32  # rows that are filtered at once, within the processor's cache
 
 
-@dataclass(frozen=True)
-class AxisFilter:
-    """Done along one axis before linear interpolation, which alone would blur fine steps and alias wide ones."""
-
-    zoom: float  # a power of two: 2 enlarges with a cubic filter, and less than 1 averages
-    sigma: float  # of a Gaussian blur after that
-
-    @classmethod
-    def for_step(cls, step: float) -> "AxisFilter":
-        """`step` is the number of source pixels from one sample to the next."""
-        if step <= _BLURRED_STEP:
-            return cls(2 if step <= _SHARP_STEP else 1, 0)
-        zoom = 0.5 ** math.floor(math.log2(step / _BLURRED_STEP))
-        # In all, the spread of a triangle that reaches to the next sample. Interpolation adds 1/6 of its own.
-        return cls(zoom, math.sqrt(((step * zoom) ** 2 - 1) / 6 - (1 - zoom**2) / 12))
-
-    @property
-    def radius(self) -> int:
-        return math.ceil(2 * self.sigma)
-
-    def span(self, first: float, last: float) -> tuple[int, int]:
-        """The source pixels that samples from `first` to `last` depend on, in whole groups of those averaged."""
-        group = max(1, round(1 / self.zoom))
-        reach = (self.radius + 4) * group
-        return math.floor((first - reach) / group) * group, round_up(math.ceil(last) + reach + _ROW_END, group)
+class Sampling(NamedTuple):
+    sample: Callable[[np.ndarray], np.ndarray]  # of a uint8 image that holds the support
+    places: tuple[np.ndarray, np.ndarray]  # each sample's column and row in the support, zoomed; 0 is a pixel's centre
 
 
-@dataclass(frozen=True)
-class Filter:
-    across: AxisFilter
-    down: AxisFilter
+class Filter(ABC):
+    """Each axis is first zoomed by a power of two: halving is far faster than any other way to shrink."""
 
-    def support(self, points: np.ndarray) -> Box:
-        """The source pixels that samples among `points` depend on."""
-        left, right = self.across.span(points[:, 0].min(), points[:, 0].max())
-        top, bottom = self.down.span(points[:, 1].min(), points[:, 1].max())
+    def __init__(self, steps: Steps) -> None:
+        self.zooms = np.array([0.5 ** max(0, math.floor(math.log2(step / _BLURRED_STEP))) for step in steps])
+        # Of the triangle, in halved pixels, less what halving has spread them by.
+        self._widths = np.sqrt((self.zooms * steps) ** 2 - (1 - self.zooms**2) / 2)
+
+    def support(self, points: Points) -> Box:
+        """The source pixels that samples among `points` depend on, in whole groups of those that halving joins."""
+        spans = []
+        for places, zoom in zip(points.T, self.zooms, strict=True):
+            group = max(1, round(1 / zoom))
+            first, last = math.floor(places.min()) - 7 * group, math.ceil(places.max()) + 7 * group + _ROW_END
+            spans.append((first - first % group, round_up(last, group)))
+        (left, right), (top, bottom) = spans
         return Box(top, left, bottom, right)
 
-    def _sample(self, image: np.ndarray, places: Places) -> np.ndarray:
-        across, down = self.across, self.down
-        zooms = np.array([across.zoom, down.zoom], float)
+    def _halve(self, image: np.ndarray) -> np.ndarray:
+        zooms = self.zooms.copy()
         while zooms.min() < 1:
-            fx, fy = np.where(zooms < 1, 0.5, 1)  # halving is far faster than any other ratio
+            fx, fy = np.where(zooms < 1, 0.5, 1)
             image = cv2.resize(image, None, fx=fx, fy=fy, interpolation=cv2.INTER_AREA)
             zooms /= fx, fy
-        if across.sigma or down.sigma:
-            size = 2 * across.radius + 1, 2 * down.radius + 1
-            image = cv2.GaussianBlur(image, size, sigmaX=across.sigma, sigmaY=down.sigma)
-        if image.ndim == 3:
-            image = cv2.cvtColor(image, cv2.COLOR_RGB2RGBA)  # four bands are sampled faster than three
-        if zooms.max() > 1:
-            image = cv2.resize(image, None, fx=zooms[0], fy=zooms[1], interpolation=cv2.INTER_CUBIC)
-        image = cv2.remap(image, *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-        return cv2.cvtColor(image, cv2.COLOR_RGBA2RGB) if image.ndim == 3 else image
+        return image
 
-    def sample(self, source: Pixels, places: Places) -> Pixels:
-        """`source` holds a `support`, and `places` count its pixels after the zoom. Nodata never bleeds into data."""
-        values, valid = source
-        has_colours = values.shape[2] > 0
-        if valid is not None and has_colours:
-            values = cv2.bitwise_and(values, values, mask=valid.view(np.uint8))
-        values = self._sample(values, places) if has_colours else np.empty((*places[0].shape, 0), np.uint8)
-        if valid is None:
-            return Pixels(values, None)
-        weight = self._sample(valid.view(np.uint8) * np.uint8(_FULL_WEIGHT), places)
-        valid = weight >= _FULL_WEIGHT // 2
-        if has_colours:
-            edge = np.nonzero(valid & (weight != _FULL_WEIGHT))
-            values[edge] = np.minimum(values[edge] * (_FULL_WEIGHT / weight[edge])[:, None] + 0.5, 255)
-        return Pixels(values, valid)
+    @abstractmethod
+    def sampling(self, box: Box, support: Box) -> Sampling: ...
+
+
+class Shrink(Filter):
+    """For a map of scale and offset alone: one axis at a time, with GDAL's filters, which keep out aliasing."""
+
+    def __init__(self, steps: Steps, mapping: Affine) -> None:
+        super().__init__(steps)
+        self._lines = (mapping.a, mapping.c), (mapping.e, mapping.f)
+        self._kernel, self._radius = (_triangle, 1) if min(steps) > _BLURRED_STEP else (_cubic, 2)
+
+    def _taps(self, axis: int, span: tuple[int, ...], origin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each sample's place, and the lines that it is made of with their weights, both N x taps."""
+        (step, offset), zoom, width = self._lines[axis], self.zooms[axis], self._widths[axis]
+        places = (offset + step * (np.arange(*span) + 0.5)) * zoom - 0.5
+        reach = self._radius * width
+        lines = np.floor(places - reach)[:, None] + np.arange(1, math.ceil(2 * reach - 1e-6) + 1)
+        sums = self._kernel(np.abs(lines - places[:, None]) / width).cumsum(1)
+        weights = np.diff(np.rint(sums / sums[:, -1:] * _WHOLE), prepend=0).astype(np.int16)
+        return places - origin * zoom, (lines - origin * zoom).astype(np.intp), weights
+
+    def sampling(self, box: Box, support: Box) -> Sampling:
+        (columns, *across), (rows, *down) = self._taps(0, box[1::2], support.left), self._taps(1, box[::2], support.top)
+
+        def sample(image: np.ndarray) -> np.ndarray:
+            return cv2.transpose(_weigh_rows(cv2.transpose(_weigh_rows(self._halve(image), *down)), *across))
+
+        return Sampling(sample, (columns[None], rows[:, None]))
+
+
+def _triangle(distance: np.ndarray) -> np.ndarray:
+    return np.maximum(1 - distance, 0)
+
+
+def _cubic(distance: np.ndarray) -> np.ndarray:
+    """Catmull-Rom's."""
+    near, far = np.polyval([1.5, -2.5, 0, 1], distance), np.polyval([-0.5, 2.5, -4, 2], np.minimum(distance, 2))
+    return np.where(distance < 1, near, far)
+
+
+def _weigh_rows(image: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    flat = image.reshape(len(image), -1)
+    result = np.empty((len(rows), flat.shape[1]), np.uint8)
+    for start in range(0, len(rows), _STRIP):
+        strip = np.s_[start : start + _STRIP]
+        first, last = rows[strip].min(), rows[strip].max()
+        centred = np.subtract(flat[first : last + 1], 128, dtype=np.int16)
+        sums = np.einsum("rt,rtw->rw", weights[strip], centred.take(rows[strip] - first, axis=0))
+        cv2.addWeighted(sums, 1 / _WHOLE, sums, 0, 128, result[strip], cv2.CV_8U)
+    return result.reshape(len(rows), *image.shape[1:])
+
+
+class Remap(Filter):
+    """For any map. Linear interpolation follows a cubic enlargement, to keep detail, or a blur, against aliasing."""
+
+    def __init__(self, steps: Steps, to_source: Callable[[Points], Points]) -> None:
+        super().__init__(steps)
+        self._to_source = to_source
+        self.zooms[np.less_equal(steps, SHARP_STEP)] = 2
+        # A triangle's variance is a sixth of its width squared, and interpolation adds that of one of width 1.
+        self._sigmas = _SOFTER * np.sqrt(np.where(np.greater(steps, _BLURRED_STEP), self._widths**2 - 1, 0) / 6)
+
+    def sampling(self, box: Box, support: Box) -> Sampling:
+        places = self._places(box, support)
+
+        def sample(image: np.ndarray) -> np.ndarray:
+            image = self._halve(image)
+            if self._sigmas.any():
+                size = [2 * math.ceil(2 * sigma) + 1 for sigma in self._sigmas]
+                image = cv2.GaussianBlur(image, size, sigmaX=self._sigmas[0], sigmaY=self._sigmas[1])
+            if image.ndim == 3:
+                image = cv2.cvtColor(image, cv2.COLOR_RGB2RGBA)  # four bands are sampled faster than three
+            if self.zooms.max() > 1:
+                fx, fy = np.maximum(self.zooms, 1)
+                image = cv2.resize(image, None, fx=fx, fy=fy, interpolation=cv2.INTER_CUBIC)
+            image = cv2.remap(image, *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+            return cv2.cvtColor(image, cv2.COLOR_RGBA2RGB) if image.ndim == 3 else image
+
+        return Sampling(sample, places)
+
+    def _places(self, box: Box, support: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Interpolated within cells of one grid over the target, in arithmetic that is exact wherever `box` starts."""
+        (top, rows), (left, columns) = (
+            (start % _CELL, np.arange(start // _CELL, (stop - 1) // _CELL + 2) * _CELL + 0.5)
+            for start, stop in (box[::2], box[1::2])
+        )
+        nodes = self._to_source(np.stack(np.meshgrid(columns, rows), axis=2).reshape(-1, 2))
+        nodes = np.nan_to_num(nodes, nan=-1e6).reshape(len(rows), len(columns), 2)
+        cell, within = np.divmod(np.arange(top, top + box.shape[0]), _CELL)
+        places = []
+        for axis, zoom, origin in zip((0, 1), self.zooms, (support.left, support.top), strict=True):
+            fine = np.rint((nodes[..., axis] * zoom - 0.5) * _FRACTIONS) - origin * zoom * _FRACTIONS
+            if (fine == fine[0]).all():  # with scale and offset alone, one line serves for all
+                starts = fine[:1]
+            else:
+                starts = fine[cell] + np.floor(np.diff(fine, axis=0)[cell] * (within[:, None] / _CELL) + 0.5)
+            slopes = (np.rint(np.diff(starts) / _CELL) / _FRACTIONS).astype(np.float32)
+            starts = (starts[:, :-1] / _FRACTIONS).astype(np.float32)
+            if (starts == starts[:, :1]).all() and not slopes.any():
+                lines = starts[:, :1]
+            else:
+                lines = slopes[..., None] * np.arange(_CELL, dtype=np.float32)
+                lines += starts[..., None]
+                lines = lines.reshape(len(lines), -1)[:, left : left + box.shape[1]]
+            places.append(lines if lines.shape == box.shape else np.broadcast_to(lines, box.shape).copy())
+        return places[0], places[1]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cv2
@@ -10,15 +11,14 @@ from affine import Affine
 
 from cdedge.inference.tiling import Box
 from cdedge.raster.decoding import Pixels, both_valid
-from cdedge.raster.filtering import AxisFilter, Filter, Places
+from cdedge.raster.filtering import SHARP_STEP, Filter, Remap, Shrink, Steps
 from cdedge.raster.grid import Points, apply, fit_affine, lattice
 
 _MAX_ERROR = 0.01  # source pixels by which an affine map may miss the true one
 _MAX_SOURCE_PIXELS = 2304**2
 _MAX_SOURCE_SIDE = 4000  # enlarged, a place and its fraction still fit a float32 exactly
 _SMALLEST_PIECE = 8
-_CELL = 32  # target pixels between the places that are mapped exactly; the rest are interpolated
-_FRACTIONS = 1024  # places are rounded to this many a pixel
+_FULL_WEIGHT = 128  # leaves room in a byte for a cubic filter's overshoot
 
 Read = Callable[[Box], Pixels]
 
@@ -45,23 +45,17 @@ class Warp:
     """
 
     def __init__(self, extent: Box, to_source: Callable[[Points], Points], domain: Box) -> None:
-        self._extent, self._to_source = extent, to_source
-        self._moves: Affine | None = None  # the map, if it moves pixels without changing them
+        self._extent = extent
         points = lattice(domain, 5)
         sources = to_source(points)
-        self._is_affine, self.steps = False, (1.0, 1.0)  # source columns and rows from one target pixel to the next
-        if np.isfinite(sources).all():
-            mapping, error = fit_affine(points, sources)
-            if error < _MAX_ERROR:
-                self._is_affine, self._to_source = True, lambda points: apply(mapping, points)
-                self._moves = _as_whole_pixels(mapping, domain)
-        # The median, since a map may tear at the antimeridian.
-        sides = np.stack([to_source(points + side) - sources for side in ((1, 0), (0, 1))])
-        steps = np.hypot(*sides)
-        if len(steps := steps[np.isfinite(steps).all(1)]):
-            across, down = np.median(steps, axis=0).round(4).tolist()
-            self.steps = across, down
-        self._filter = Filter(*map(AxisFilter.for_step, self.steps))
+        mapping, error = fit_affine(points, sources) if np.isfinite(sources).all() else (Affine.identity(), math.inf)
+        self._is_affine = error < _MAX_ERROR
+        self._to_source = partial(apply, mapping) if self._is_affine else to_source
+        self._moves = _as_whole_pixels(mapping, domain) if self._is_affine else None
+        self.steps = _steps(to_source, points)
+        slant = max(abs(mapping.b) * domain.bottom, abs(mapping.d) * domain.right)
+        is_shrunk = self._is_affine and slant < _MAX_ERROR and min(self.steps) > SHARP_STEP
+        self._filter: Filter = Shrink(self.steps, mapping) if is_shrunk else Remap(self.steps, self._to_source)
 
     def read(self, read: Read, box: Box, bands: int = 3) -> Pixels:
         """The pixels of `box` on the target grid. `read` gives source pixels of that many `bands`."""
@@ -101,51 +95,49 @@ class Warp:
         source = read(held)
         if not bands and source.valid is None and _is_within(outline, self._extent):
             return without_colours(box.shape)
-        places = self._places(box, wanted)
-        values, valid = self._filter.sample(Pixels(*(_extend(part, held, wanted) for part in source)), places)
+        sample, places = self._filter.sampling(box, wanted)
+        values, valid = _sample_data(Pixels(*(_extend(part, held, wanted) for part in source)), sample, box.shape)
         if not self._is_affine or not _is_within(outline, self._extent):
-            valid = both_valid(valid, self._lie_in(places, held.shift(-wanted.top, -wanted.left)))
+            edges = held.shift(-wanted.top, -wanted.left)
+            across, down = (
+                (at >= start * zoom - 0.5) & (at < stop * zoom - 0.5)
+                for at, zoom, (start, stop) in zip(
+                    places, self._filter.zooms.tolist(), (edges[1::2], edges[::2]), strict=True
+                )
+            )
+            valid = both_valid(valid, across & down)
         return Pixels(values, valid)
 
-    def _places(self, box: Box, source: Box) -> Places:
-        """Interpolated within cells of one grid over the target, in arithmetic that is exact wherever `box` starts."""
-        (top, rows), (left, columns) = (
-            (start % _CELL, np.arange(start // _CELL, (stop - 1) // _CELL + 2) * _CELL + 0.5)
-            for start, stop in (box[::2], box[1::2])
-        )
-        nodes = self._to_source(np.stack(np.meshgrid(columns, rows), axis=2).reshape(-1, 2))
-        nodes = np.nan_to_num(nodes, nan=-1e6).reshape(len(rows), len(columns), 2)
-        cell, within = np.divmod(np.arange(top, top + box.shape[0]), _CELL)
-        places = []
-        for axis, zoom, origin in ((0, self._filter.across.zoom, source.left), (1, self._filter.down.zoom, source.top)):
-            fine = np.rint((nodes[..., axis] * zoom - 0.5) * _FRACTIONS) - origin * zoom * _FRACTIONS
-            if (fine == fine[0]).all():  # with scale and offset alone, one line serves for all
-                starts = fine[:1]
-            else:
-                starts = fine[cell] + np.floor(np.diff(fine, axis=0)[cell] * (within[:, None] / _CELL) + 0.5)
-            slopes = (np.rint(np.diff(starts) / _CELL) / _FRACTIONS).astype(np.float32)
-            starts = (starts[:, :-1] / _FRACTIONS).astype(np.float32)
-            if (starts == starts[:, :1]).all() and not slopes.any():
-                lines = starts[:, :1]
-            else:
-                lines = slopes[..., None] * np.arange(_CELL, dtype=np.float32)
-                lines += starts[..., None]
-                lines = lines.reshape(len(lines), -1)[:, left : left + box.shape[1]]
-            places.append(lines if lines.shape == box.shape else np.broadcast_to(lines, box.shape).copy())
-        return places[0], places[1]
 
-    def _lie_in(self, places: Places, box: Box) -> np.ndarray:
-        inside = np.ones(places[0].shape, bool)
-        for at, axis, (start, stop) in zip(
-            places, (self._filter.across, self._filter.down), (box[1::2], box[::2]), strict=True
-        ):
-            inside &= (at >= start * axis.zoom - 0.5) & (at < stop * axis.zoom - 0.5)
-        return inside
+def _sample_data(source: Pixels, sample: Callable[[np.ndarray], np.ndarray], shape: tuple[int, int]) -> Pixels:
+    """Nodata never bleeds into data: a sample is divided by the weight of the data in it."""
+    values, valid = source
+    has_colours = values.shape[2] > 0
+    if valid is not None and has_colours:
+        values = cv2.bitwise_and(values, values, mask=valid.view(np.uint8))
+    values = sample(values) if has_colours else without_colours(shape).values
+    if valid is None:
+        return Pixels(values, None)
+    weight = sample(valid.view(np.uint8) * np.uint8(_FULL_WEIGHT))
+    valid = weight >= _FULL_WEIGHT // 2
+    if has_colours:
+        edge = np.nonzero(valid & (weight != _FULL_WEIGHT))
+        values[edge] = np.minimum(values[edge] * (_FULL_WEIGHT / weight[edge])[:, None] + 0.5, 255)
+    return Pixels(values, valid)
 
 
 def read_mapped(read: Read, extent: Box, to_source: Callable[[Points], Points], box: Box) -> Pixels:
     """The pixels of one `box` on a target grid. `read` gives source pixels inside `extent`."""
     return Warp(extent, to_source, box).read(read, box)
+
+
+def _steps(to_source: Callable[[Points], Points], points: Points) -> Steps:
+    """The median at `points`, since a map may tear at the antimeridian."""
+    sources = to_source(points)
+    steps = np.hypot(*(to_source(points + side) - sources for side in ((1, 0), (0, 1))))
+    steps = steps[np.isfinite(steps).all(1)]
+    across, down = np.median(steps, axis=0).round(4).tolist() if len(steps) else (1, 1)
+    return across, down
 
 
 def _as_whole_pixels(mapping: Affine, domain: Box) -> Affine | None:

@@ -5,11 +5,13 @@ import pytest
 from affine import Affine
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from rasterio.warp import Resampling, reproject
 
 from cdedge.inference.tiling import Box, cut
 from cdedge.raster.decoding import Pixels
 from cdedge.raster.grid import apply
 from cdedge.raster.warping import Warp, without_colours
+from support.scenes import CRS, PLACE
 
 EXTENT, DOMAIN = Box(0, 0, 230, 250), Box(0, 0, 70, 90)
 NOISE = np.random.default_rng(0).integers(0, 256, (*EXTENT.shape, 3), np.uint8)
@@ -33,7 +35,9 @@ def validity(pixels):
 
 @st.composite
 def maps(draw):
-    mapping = Affine.translation(draw(OFFSETS), draw(OFFSETS)) * Affine.scale(draw(STEPS), draw(STEPS))
+    across = draw(STEPS)
+    mapping = Affine.translation(draw(OFFSETS), draw(OFFSETS)) * Affine.scale(across, draw(st.just(across) | STEPS))
+    mapping *= draw(st.sampled_from([Affine.identity(), Affine(1, 0, 0, 0, -1, DOMAIN.bottom)]))
     mapping *= Affine.rotation(draw(st.sampled_from([0, 0, 2, 25])))
     bend = draw(st.sampled_from([0, 0, 5e-5]))
     return lambda points: apply(mapping, points + bend * points[:, ::-1] ** 2)
@@ -76,10 +80,20 @@ def test_detail_too_fine_for_the_target_does_not_alias(step):
     stripes = np.broadcast_to(np.uint8([0, 200] * 125)[:, None], NOISE.shape)
     box = Box(0, 2, 8, 30)
     values = Warp(EXTENT, lambda points: points * step, box).read(reader(stripes), box).values
-    assert np.abs(values - 100.0).max() < 50  # unfiltered, it is 100
+    assert np.abs(values - 100.0).max() < 20
 
 
 def test_a_shift_by_part_of_a_pixel_keeps_detail():
     wave = np.broadcast_to((128 + 100 * np.sin(np.arange(250) * 1.2)).astype(np.uint8)[:, None], NOISE.shape)
     values = Warp(EXTENT, lambda points: points + 10.5, DOMAIN).read(reader(wave), DOMAIN).values
     assert values.std() > 0.93 * wave.std()  # linear interpolation alone keeps 0.83
+
+
+@pytest.mark.parametrize(("step", "resampling"), [(1.3, "cubic"), (5 / 3, "bilinear"), (2.5, "bilinear")])
+def test_shrinking_gives_gdals_pixels(step, resampling):
+    mapping, expected = Affine.translation(6.3, 7.8) * Affine.scale(step), np.zeros((3, *DOMAIN.shape), np.uint8)
+    places = {"src_transform": PLACE, "dst_transform": PLACE * mapping, "src_crs": CRS, "dst_crs": CRS}
+    scales = {"XSCALE": 1 / step, "YSCALE": 1 / step}
+    reproject(NOISE.transpose(2, 0, 1), expected, resampling=Resampling[resampling], **places, **scales)
+    values = Warp(EXTENT, lambda points: apply(mapping, points), DOMAIN).read(reader(NOISE), DOMAIN).values
+    assert np.abs(values.astype(int) - expected.transpose(1, 2, 0)).mean() < 0.6
