@@ -1,6 +1,8 @@
 // OpenVINO on the CPU, with the settings of cdedge/backends/openvino.py.
 #include <algorithm>
 #include <map>
+#include <openvino/op/constant.hpp>
+#include <openvino/op/convert.hpp>
 #include <openvino/pass/constant_folding.hpp>
 #include <openvino/runtime/core.hpp>
 
@@ -72,6 +74,21 @@ private:
     bool running_ = false;
 };
 
+// Makes all that is FP16 FP32, as OpenVINO fails on some Q/DQ with FP16 scales, and works out the weights.
+void widen_and_fold(std::shared_ptr<ov::Model> const& graph) {
+    for (auto const& node : graph->get_ordered_ops()) {
+        bool const is_constant = ov::is_type<ov::op::v0::Constant>(node);
+        if (!is_constant && !ov::is_type<ov::op::v0::Convert>(node)) continue;
+        if (node->get_output_element_type(0) != ov::element::f16) continue;
+        auto const readers = node->output(0).get_target_inputs();
+        auto const source = is_constant ? node->output(0) : node->input_value(0);
+        auto const wide = std::make_shared<ov::op::v0::Convert>(source, ov::element::f32);
+        for (auto const& reader : readers) reader.replace_source_output(wide);
+    }
+    graph->validate_nodes_and_infer_types();
+    ov::pass::ConstantFolding().run_on_model(graph);
+}
+
 bool converts_weights_late(ov::CompiledModel const& compiled) {
     auto const kind = [](ov::Node const& node) { return node.get_rt_info().at("layerType").as<std::string>(); };
     auto const graph = compiled.get_runtime_model();
@@ -97,7 +114,7 @@ public:
         // Where weights are dequantised after compiling, two streams get wrong ones, which differ from load to load.
         if (model.manifest.precision == "int8" && !model.manifest.int8_for_cpu) {
             settings["LP_TRANSFORMS_MODE"] = "NO";  // TensorRT's form can saturate a CPU's integer kernels
-            ov::pass::ConstantFolding().run_on_model(graph);
+            widen_and_fold(graph);
         }
         if (int64_t const side = model.manifest.tile_size) {  // a graph with no free size compiles to faster code
             ov::PartialShape const tile{1, side, side, kChannels};

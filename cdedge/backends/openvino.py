@@ -46,16 +46,29 @@ def _compile(model: ModelFile, threads: int, streams: int) -> Any:
     if manifest.precision == "int8" and not manifest.is_cpu_int8:
         # TensorRT's form is computed in floats: its weights can saturate a CPU's integer kernels.
         settings["LP_TRANSFORMS_MODE"] = False
-        passes = import_module("openvino.passes")
-        folding = passes.Manager()
-        folding.register_pass(passes.ConstantFolding())
-        folding.run_passes(graph)
+        _widen_and_fold(graph)
     if side := manifest.tile_size:  # a graph with no free size compiles to faster code
         graph.reshape({name: [1, side, side, 3] for name in ("pre", "post")})
     compiled = core.compile_model(graph, "CPU", settings)
     if manifest.is_cpu_int8 and streams > 1 and _converts_weights_late(compiled):
         return core.compile_model(graph, "CPU", settings | {"NUM_STREAMS": "1"})
     return compiled
+
+
+def _widen_and_fold(graph: Any) -> None:
+    """Makes all that is FP16 FP32, as OpenVINO fails on some Q/DQ with FP16 scales, and works out the weights."""
+    types, opset, passes = import_openvino().Type, import_module("openvino.opset13"), import_module("openvino.passes")
+    for node in graph.get_ordered_ops():
+        if node.get_type_name() in ("Constant", "Convert") and node.get_output_element_type(0) == types.f16:
+            source = node.output(0) if node.get_type_name() == "Constant" else node.input_value(0)
+            readers = node.output(0).get_target_inputs()
+            wide = opset.convert(source, types.f32).output(0)
+            for reader in readers:
+                reader.replace_source_output(wide)
+    graph.validate_nodes_and_infer_types()
+    folding = passes.Manager()
+    folding.register_pass(passes.ConstantFolding())
+    folding.run_passes(graph)
 
 
 def _converts_weights_late(compiled: Any) -> bool:

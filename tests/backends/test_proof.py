@@ -165,8 +165,9 @@ def test_a_model_whose_answers_depend_on_the_size_is_checked_at_each(rival, tmp_
         Detector(path, "openvino", tile=224).close()
 
 
-def test_openvino_is_right_on_int8_with_two_streams(tmp_path):
-    Detector(write_int8_model(tmp_path / "int8.onnx"), "openvino", threads=2).close()
+@pytest.mark.parametrize("floats", [np.float32, np.float16])
+def test_openvino_is_right_on_int8_with_two_streams(tmp_path, floats):
+    Detector(write_int8_model(tmp_path / "int8.onnx", floats), "openvino", threads=2).close()
 
 
 def test_first_calls_take_turns_and_later_ones_do_not():

@@ -103,8 +103,9 @@ def test_a_graph_that_does_not_give_its_answers_is_refused(library, model, tmp_p
             )
 
 
-def test_int8_for_tensorrt_is_right_with_answers_and_refused_without(library, tmp_path):
-    path = write_int8_model(tmp_path / "int8.onnx")
+@pytest.mark.parametrize("floats", [np.float32, np.float16])
+def test_int8_for_tensorrt_is_right_with_answers_and_refused_without(library, tmp_path, floats):
+    path = write_int8_model(tmp_path / "int8.onnx", floats)
     with pytest.raises(RuntimeError, match="holds no reference answers"):
         NativeDetector(library, path)
     assert largest_difference(library, with_answers(path), [make_pair()]) < 1e-6

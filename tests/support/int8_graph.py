@@ -9,16 +9,17 @@ from support.attention_graphs import parse_model
 _LAYERS, _WIDTH = 6, 16
 
 
-def write_int8_model(path):
+def write_int8_model(path, floats=np.float32):
     random, lines = np.random.default_rng(0), []
-    constants = {"step": np.float32(2), "zero": np.int8(0), "axis": np.int64([1]), "full": np.float32(8)}
+    constants = {"step": floats(2), "zero": np.int8(0), "axis": np.int64([1]), "full": floats(8)}
+    kind = onnx.helper.np_dtype_to_tensor_dtype(np.dtype(floats))
     for layer in range(_LAYERS):
         shape = (_WIDTH, _WIDTH if layer else 3, 1, 1)
         constants[f"levels{layer}"] = random.integers(-40, 64, shape, np.int8)
-        constants[f"scales{layer}"] = np.full(_WIDTH, 0.05 / shape[1], np.float32)
+        constants[f"scales{layer}"] = np.full(_WIDTH, 0.05 / shape[1], floats)
         lines.append(f"weight{layer} = DequantizeLinear <axis = 0> (levels{layer}, scales{layer})")
     for date in ("pre", "post"):
-        lines += [f"{date}f = Cast <to = 1> ({date})", f"{date}0 = Transpose <perm = [0, 3, 1, 2]> ({date}f)"]
+        lines += [f"{date}f = Cast <to = {kind}> ({date})", f"{date}0 = Transpose <perm = [0, 3, 1, 2]> ({date}f)"]
         for layer in range(_LAYERS):
             lines += [
                 f"{date}{layer}q = QuantizeLinear ({date}{layer}, step, zero)",
@@ -31,7 +32,8 @@ def write_int8_model(path):
         "size = Abs (signed)",
         "mean = ReduceMean <keepdims = 0> (size, axis)",
         "ratio = Div (mean, full)",
-        "change = Tanh (ratio)",
+        "narrow = Tanh (ratio)",
+        "change = Cast <to = 1> (narrow)",
     ]
     header = "siamese (uint8[n, h, w, 3] pre, uint8[n, h, w, 3] post) => (float[n, h, w] change)"
     model = parse_model(f"{header} {{ {' '.join(lines)} }}", **constants)
