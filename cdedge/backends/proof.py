@@ -18,7 +18,7 @@ Warn = Callable[[str], None]
 
 
 def load_proven(kind: type[Backend], model: ModelFile, options: BackendOptions, warn: Warn) -> Backend:
-    """Raises WrongAnswerError, whatever an earlier verdict was, only if the backend is wrong now."""
+    """Raises WrongAnswerError if the backend is wrong now: an earlier failure is not held against it."""
     shape = _shape_at_load(kind, model, options)
     with ExitStack() as on_failure:
         with _recording_faults(_verdict(kind, model, options, shape)):  # TensorRT checks a plan as it builds it

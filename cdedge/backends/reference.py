@@ -140,7 +140,10 @@ class Reference:
         narrow = round_up(reach + LEAST_COMPARED, multiple)
         scale, drift = contrast(sheet.values), 0.0
         for tile, size in enumerate([(narrow, side + multiple), (side + multiple, narrow), (usual, usual)]):
-            drift = max(drift, sheet.error(self.run(*self.probe.draw([tile], *size)), [tile], period))
+            try:
+                drift = max(drift, sheet.error(self.run(*self.probe.draw([tile], *size)), [tile], period))
+            except ModelError:  # a network may not take so narrow a window
+                return None
             if drift > max(_MOST_DRIFT * scale, sheet.tolerance / 2):
                 return None
         widest = max(_WIDEST * scale, sheet.tolerance) + drift
