@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 from unittest import mock
 
+import cv2
 import numpy as np
 
 from cdedge import Detector
@@ -18,6 +19,7 @@ from cdedge.backends import default_batch
 from cdedge.backends.base import Backend, BackendOptions
 from cdedge.model.manifest import METADATA_KEY, Manifest
 from cdedge.model.model_file import ModelFile
+from cdedge.system.process import tune_process
 
 _GPU_MPX_PER_SECOND = 200  # of each stream
 _BLOCK, _BRIGHT = 32, 170
@@ -67,6 +69,9 @@ class WaitingGpu(Backend):
 
 def main(cores: str, model: str, pre: str, post: str, output: str) -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
+
+    tune_process()
+    cv2.setNumThreads(1)  # it is imported already
 
     def open_gpu(name: str, model: ModelFile, *, threads: int, max_side: int, **_: object) -> Backend:
         return WaitingGpu(model, BackendOptions(threads, default_batch(WaitingGpu.name), max_side))

@@ -16,7 +16,7 @@ from cdedge.raster.mask import NODATA
 
 _COLOURS = {0: (235, 235, 235, 255), 1: (220, 30, 30, 255), NODATA: (0, 0, 0, 0)}
 _SMALLEST_OVERVIEW = 512
-_MASK_LEVEL = 6
+_MASK_LEVEL = 4  # of deflate
 _CLASSIC_TIFF_BYTES = 2**32 * 0.7  # overviews add a third
 
 

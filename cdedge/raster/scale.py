@@ -10,6 +10,7 @@ from cdedge.inference.tiling import Box
 
 MAX_ENLARGEMENT = 4
 _CLOSE_ENOUGH = 0.1  # models are trained with more zoom than this
+_STRIP = 64  # rows that are interpolated at once, within the processor's cache
 
 
 @dataclass(frozen=True)
@@ -87,10 +88,14 @@ class Scale:
 
 def _interpolate(values: np.ndarray, axis: int, first: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Between each line `first` and the next."""
-    start, result = values.take(first, axis), values.take(first + 1, axis, mode="clip")
-    result -= start
-    result *= weight if axis else weight[:, None]
-    result += start
+    result = np.empty((len(first), values.shape[1]) if axis == 0 else (len(values), len(first)), values.dtype)
+    for top in range(0, len(result), _STRIP):
+        strip = np.s_[top : top + _STRIP]
+        source, lines, share = (values[strip], first, weight) if axis else (values, first[strip], weight[strip, None])
+        start, part = source.take(lines, axis), source.take(lines + 1, axis, result[strip], mode="clip")
+        part -= start
+        part *= share
+        part += start
     return result
 
 
