@@ -1,13 +1,13 @@
-"""Time and memory of `cdedge run` on ten times the pixels. Each large pair takes about 1.2 GB of disk."""
+"""Time and memory of `cdedge run` on ten times the pixels. Each large pair takes about 3 GB of disk."""
 
 import statistics
 
 from common import CDEDGE, Cost, describe_machine, measure, parser, print_table, warm
-from mosaics import mosaic
+from mosaics import mosaic, repeated
 from stand_ins import write_free_model
 
 SIDE = 8192
-SHAPES = {"wide": (SIDE, 10 * SIDE, True), "tall": (10 * SIDE, SIDE, True), "wide-striped": (SIDE, 10 * SIDE, False)}
+SHAPES = {"wide": (1, 10), "tall": (10, 1), "wide-striped": (1, 10)}  # times down and across
 
 
 def main() -> None:
@@ -16,8 +16,14 @@ def main() -> None:
     arguments.add_argument("--model", choices=("nano", "free"), default="nano", help="free leaves only cdedge's work")
     options = arguments.parse_args()
     model = write_free_model(options.work / "free.onnx") if options.model == "free" else options.model
-    shapes = {"base": (SIDE, SIDE, True)} | {name: SHAPES[name] for name in options.shapes}
-    files = {name: mosaic(options.data / "val", options.work, h, w, tiled=t) for name, (h, w, t) in shapes.items()}
+    scenes = options.data / "val"
+    files = {"base": mosaic(scenes, options.work, SIDE, SIDE)}
+    for name in options.shapes:
+        down, across = SHAPES[name]
+        if name.endswith("striped"):
+            files[name] = mosaic(scenes, options.work, down * SIDE, across * SIDE, tiled=False)
+        else:
+            files[name] = [repeated(path, down, across) for path in files["base"]]
     print(f"{describe_machine()}; {options.model} on onnxruntime\n")
 
     def run(name: str) -> Cost:

@@ -1,6 +1,8 @@
 """Large deflate GeoTIFF pairs, paved with real scenes, in the forms that people have. Each is made once and kept."""
 
+import os
 import shutil
+import struct
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -19,6 +21,7 @@ from common import geotiff_profile
 
 _SCENE_SIDE = 1024
 _DATES = ("pre", "post")
+_TILE_OFFSETS, _TILE_SIZES, _UINT64 = 324, 325, 16  # BigTIFF's numbers for them
 Edit = Callable[[Any], None]
 
 
@@ -89,3 +92,34 @@ def mosaic_in_form(form: str, scenes: Path, work: Path, side: int) -> list[Path]
                 with atomic_path(paths[date]) as partial, rasterio.open(shutil.copy(source, partial), "r+") as dataset:
                     edit(dataset)
     return paths
+
+
+def repeated(source: Path, down: int, across: int) -> Path:
+    """A tiled mosaic, so many times over. Its compressed blocks are copied, which spares minutes of deflating."""
+    path = source.with_name(f"{across}x{down}-of-{source.name}")
+    if path.exists():
+        return path
+    with rasterio.open(source) as dataset, source.open("rb") as file:
+        profile = dataset.profile | {"height": down * dataset.height, "width": across * dataset.width}
+        blocks = np.empty([n // side for n, side in zip(dataset.shape, dataset.block_shapes[0], strict=True)], object)
+        for row, column in np.ndindex(blocks.shape):
+            file.seek(int(dataset.get_tag_item(f"BLOCK_OFFSET_{column}_{row}", "TIFF", 1)))
+            blocks[row, column] = file.read(dataset.block_size(1, row, column))
+    blocks = np.tile(blocks, (down, across)).ravel()
+    sizes = np.array([len(block) for block in blocks])
+    with atomic_path(path) as partial:
+        options = {"predictor": 2, "photometric": "RGB", "bigtiff": "YES", "endianness": "little", "sparse_ok": True}
+        rasterio.open(partial, "w", **profile, **options).close()
+        with partial.open("r+b") as file:
+            header = file.read()
+            file.writelines(blocks)
+            tables = {_TILE_OFFSETS: len(header) + sizes.cumsum() - sizes, _TILE_SIZES: sizes}
+            (first,) = struct.unpack_from("<Q", header, 8)
+            for entry in range(struct.unpack_from("<Q", header, first)[0]):
+                (tag,) = struct.unpack_from("<H", header, at := first + 8 + 20 * entry)
+                if tag in tables:
+                    end = file.seek(0, os.SEEK_END)
+                    file.write(tables[tag].astype("<u8").tobytes())
+                    file.seek(at)
+                    file.write(struct.pack("<HHQQ", tag, _UINT64, len(sizes), end))
+    return path

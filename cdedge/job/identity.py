@@ -11,7 +11,7 @@ from typing import Any
 from cdedge.errors import CdedgeError
 from cdedge.job.summary import RunResult
 from cdedge.options import Outputs, ReadOptions
-from cdedge.raster.gdal import open_input
+from cdedge.raster.inputs import open_input
 
 _TAG = "CDEDGE_RUN"
 FORMAT_VERSION = 1

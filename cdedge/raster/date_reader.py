@@ -13,8 +13,9 @@ import rasterio
 
 from cdedge.inference.tiling import Box
 from cdedge.raster.decoding import Pixels
-from cdedge.raster.gdal import GDAL_ERRORS, open_dataset, open_input
+from cdedge.raster.gdal import GDAL_ERRORS, open_dataset
 from cdedge.raster.grid import Points, apply, lattice
+from cdedge.raster.inputs import open_input
 from cdedge.raster.overviews import Overview, choose_overview
 from cdedge.raster.scene import Date, Scene
 from cdedge.raster.spool import Spool, needs_spool
