@@ -223,7 +223,8 @@ def _blocks(dataset: Any, region: Box, reaches: _Reaches) -> Iterator[Box]:
 
 
 def _trace(fill: _Fill, decoding: Decoding, dataset: Any, region: Box) -> Border | None:
-    reaches, levels = _Reaches(dataset.shape), set()
+    reaches = _Reaches(dataset.shape)
+    levels: set[float] = set()
     for box in _blocks(dataset, region, reaches):
         bands, valid = decoding.read_bands(dataset, box)
         grades = fill.grades(bands, valid)
@@ -239,8 +240,8 @@ def _trace(fill: _Fill, decoding: Decoding, dataset: Any, region: Box) -> Border
         return None
 
     kept = [np.zeros(side.shape[1], bool) for side in reaches.sides]
-    for is_kept, side in zip(kept, stretches, strict=True):
-        for lines, _ in side:
+    for is_kept, found in zip(kept, stretches, strict=True):
+        for lines, _ in found:
             is_kept[lines] = True
     sides = list(zip(reaches.sides, kept, reaches.lengths, strict=True))
     ends = np.concatenate([side[:, is_kept & (side[1] < length)] for side, is_kept, length in sides], 1)

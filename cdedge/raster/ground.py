@@ -47,7 +47,7 @@ def sort_ground(windows: Sequence[Window]) -> Ground:
     shapes = [tuple(length // (_STEP * _CELL) for length in window.dates[0].shape[1:]) for window in whole]
     is_whole = np.concatenate(
         [
-            np.ones(rows * columns, bool) if valid is None else _cells(_averaged(np.float32(valid))).min(1) > 0.999
+            np.ones(rows * columns, bool) if valid is None else _cells(_averaged(valid.astype("f4"))).min(1) > 0.999
             for (_, valid, _), (rows, columns) in zip(whole, shapes, strict=True)
         ]
         or [np.zeros(0, bool)]

@@ -96,8 +96,8 @@ def _warn_of_shift(
     harmful = min(_HARMFUL_SHIFT * pixel + 2 * spread, _HARMFUL_SCATTERED_SHIFT * pixel)
     if shift is None and spread > harmful:
         text = (
-            f"the dates are misregistered by up to about {spread:.0f} pixels, but unevenly, so that no one shift fits and "
-            "none was applied: this can cause false change, so georeference one date to the other in a GIS"
+            f"the dates are misregistered by up to about {spread:.0f} pixels, but unevenly, so that no one shift "
+            "fits and none was applied: this can cause false change, so georeference one date to the other in a GIS"
         )
         warnings.append(Notice("uneven shift", "--coregister cannot help: " * coregister + text))
     elif coregister and shift is None:

@@ -122,10 +122,11 @@ def _plan_from_tags(
         )
     bands = options.bands, options.post_bands or options.bands
     nodata = options.nodata, options.nodata if options.post_nodata is None else options.post_nodata
-    first, second = (
-        Date(plan_decoding(file, *said, warnings), own, is_read_by_rows(file), orientation=read_orientation(file))
-        for file, own, *said in zip((pre, post), grids, bands, ranges, nodata, strict=True)
-    )
+    dates = []
+    for index, dataset in enumerate((pre, post)):
+        decoding = plan_decoding(dataset, bands[index], ranges[index], nodata[index], warnings)
+        dates.append(Date(decoding, grids[index], is_read_by_rows(dataset), orientation=read_orientation(dataset)))
+    first, second = dates
     grid, is_stated = pre_grid.cut_to(overlap), options.resolution is not None
     metres = (options.resolution,) * 2 if options.resolution else grid.metres_per_pixel()
     if not is_stated:
