@@ -11,6 +11,7 @@ import click
 from cdedge.backends import BACKEND_NAMES
 from cdedge.cli.console import note, warn
 from cdedge.errors import CdedgeWarning
+from cdedge.system.process import tune_process
 
 if TYPE_CHECKING:
     from cdedge.detector import Detector
@@ -101,6 +102,7 @@ def take_reading(flags: dict[str, Any]) -> "ReadOptions":
 
 def open_detector(flags: dict[str, Any]) -> "Detector":
     """Takes the detector's own flags out of `flags`."""
+    tune_process()
     from cdedge.detector import Detector
     from cdedge.raster.gdal import quieten_libtiff
 
