@@ -18,11 +18,11 @@ from cdedge.raster.notices import Notice
 
 _SPAN, _SPANS_A_SIDE, _GROUP = 256, 8, 16  # a side is probed in spans, whose pixels are judged in groups
 _MOST_COLOURS = 4
-_SUSPECT_SHARE = 0.15  # of one side's probed pixels: less is not worth tracing, unless it is pure black
+_SUSPECT_SHARE = 0.15  # of one side's probed pixels: less is not worth tracing, unless no ground has that colour
 # In levels of 255:
-_NOISE = 16  # the most by which fill varies
-_DRIFT = 3  # and by which its groups' means do
-_EXTREME = 6  # this near to black or white
+_NOISE = 22  # the most by which fill varies
+_DRIFT = 3  # and by which its groups' means do, beyond what that noise explains
+_EXTREME = 11  # this near to black or white
 _FAINT, _RINGING = 4, 20  # what lossy compression adds to fill beside the imagery, at first and at most
 _RINGING_REACH = 16  # pixels: a JPEG block
 _BLOCK, _BAND_PIXELS = 512, 1 << 21
@@ -49,6 +49,12 @@ class _Fill:
     @property
     def is_extreme(self) -> bool:
         return self.is_black or bool(self.level == 1 and self.colour.min() >= 255 - _EXTREME)
+
+    @property
+    def is_unnatural(self) -> bool:
+        """Pure black or a pure colour, such as magenta. Only shadows come close, and they are short."""
+        is_pure = self.level == 1 and self.colour.min() <= _EXTREME and self.colour.max() >= 255 - _EXTREME
+        return bool(is_pure) or (self.is_black and not self.noise)
 
     def grades(self, bands: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
         """Bands x H x W -> uint8 H x W."""
@@ -113,23 +119,26 @@ def _suspects(decoding: Decoding, dataset: Any) -> Iterator[_Fill]:
     if any(valid is not None for *_, valid in lines):  # warping a file with a collar puts nodata around that
         boxes = spread(dataset.shape, _SPAN, 4)
         lines += [(_INSIDE, *decoding.read_bands(dataset, box._replace(bottom=box.top + 1))) for box in boxes]
-    level = _level(decoding, dataset, lines[0][1].dtype)
+    level = _level(decoding, dataset, [(bands, valid) for _, bands, valid in lines])
     spans = [_groups(bands, valid) for _, bands, valid in lines]
     sides = np.repeat([side for side, *_ in lines], [span.shape[1] for span in spans])
     groups, is_left = np.concatenate(spans, 1), np.concatenate([_is_steady(span, level) for span in spans])
     means = groups.mean(2)
+    corners = {int(end) for side in range(_INSIDE) for end in np.flatnonzero(sides == side)[[0, -1]]}
     for _ in range(_MOST_COLOURS):
         if not is_left.any():
             return
-        is_alike = np.abs(means[:, is_left, None] - means[:, None, is_left]).max(0) <= _DRIFT * level
+        reach = np.maximum(_DRIFT * level, np.ptp(groups[:, is_left], axis=2).max(0) / 3)
+        is_alike = np.abs(means[:, is_left, None] - means[:, None, is_left]).max(0) <= reach
         chosen = np.flatnonzero(is_left)[is_alike[is_alike.sum(1).argmax()]]
         is_left[chosen] = False
         colour = np.median(groups[:, chosen], axis=(1, 2))
         deviation = np.percentile(np.abs(groups[:, chosen] - colour[:, None, None]).max((0, 2)), 75)
-        fill = _Fill(colour, float(2 * deviation + level) if deviation else 0, level)
+        fill = _Fill(colour, float(min(2 * deviation + level, deviation + 5 * level)) if deviation else 0, level)
         shares = np.bincount(sides[chosen], minlength=_INSIDE)[:_INSIDE] / np.bincount(sides)[:_INSIDE]
+        has_corner = not corners.isdisjoint(chosen.tolist())
         is_inside = fill.is_extreme and _INSIDE in sides[chosen]
-        if shares.max() >= _SUSPECT_SHARE or is_inside or (fill.is_black and not fill.noise):
+        if shares.max() >= _SUSPECT_SHARE or is_inside or fill.is_unnatural or (fill.is_black and has_corner):
             yield fill
 
 
@@ -141,13 +150,16 @@ def _groups(bands: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
     return line[:, : line.shape[1] // _GROUP * _GROUP].reshape(len(line), -1, _GROUP)
 
 
-def _level(decoding: Decoding, dataset: Any, kind: np.dtype) -> float:
-    if kind == np.uint8:
+def _level(decoding: Decoding, dataset: Any, lines: list[tuple[np.ndarray, np.ndarray | None]]) -> float:
+    """From the centre, or from the edge where the centre is fill."""
+    if lines[0][0].dtype == np.uint8:
         return 1
-    bands, valid = decoding.read_bands(dataset, spread(dataset.shape, 64, 1)[0])
-    values = bands if valid is None else bands[:, valid]
-    values = values[(values > _MARKER) & (values < 1e30)]
-    return float(np.ptp(np.percentile(values, (2, 98)))) / 160 if values.size else 0
+    spans = [0.0]
+    for bands, valid in (*lines, decoding.read_bands(dataset, spread(dataset.shape, 64, 1)[0])):
+        values = bands if valid is None else bands[:, valid]
+        if (values := np.sort(values[(values > _MARKER) & (values < 1e30)])).size:
+            spans.append(float(values[len(values) * 49 // 50]) - float(values[len(values) // 50]))
+    return max(spans[-1], sorted(spans)[len(spans) * 4 // 5]) / 160
 
 
 def _is_steady(groups: np.ndarray, level: float) -> np.ndarray:
@@ -165,7 +177,8 @@ def _is_steady(groups: np.ndarray, level: float) -> np.ndarray:
             continue
         for start in np.flatnonzero(sliding_window_view(is_fit, count).all(1)):
             run = slice(start, start + count)
-            is_steady[run] |= np.ptp(mean[:, run], axis=1).max() <= drift * level
+            scatter = (high - low)[:, run].mean() / 3 if drift else 0
+            is_steady[run] |= np.ptp(mean[:, run], axis=1).max() <= max(drift * level, scatter)
     return is_steady
 
 
@@ -248,7 +261,11 @@ def _trace(fill: _Fill, decoding: Decoding, dataset: Any, region: Box) -> Border
     is_soft = bool(fill.noise or (ends.size and (ends[2] > ends[1]).mean() > 0.15))
     depths = [_depth(side, is_soft) * is_kept for side, is_kept, _ in sides]
     outlines = [_running_median(side[2]) * is_kept for side, is_kept, _ in sides]
-    if not fill.is_extreme and is_soft and not _is_straight(outlines, reaches.lengths):
+    # No lake has one exact grey, nor lies all round a scene.
+    is_grey = not fill.noise and np.ptp(fill.colour) == 0 and len(fill.colour) == 3
+    is_all_round = all(is_kept.mean() > 0.95 for is_kept in kept) and not fill.noise
+    may_be_water = is_soft and not (fill.is_extreme or fill.is_unnatural or is_grey or is_all_round)
+    if may_be_water and not _is_straight(outlines, reaches.lengths):
         return None
     return Border(*(np.minimum(depth, length) for depth, length in zip(depths, reaches.lengths, strict=True)))
 
@@ -261,7 +278,8 @@ def _stretches(fill: _Fill, has_fill: np.ndarray) -> list[tuple[slice, bool]]:
     for start, stop in np.flatnonzero(np.diff(has_fill, prepend=False, append=False)).reshape(-1, 2).tolist():
         length, has_corner = stop - start, start == 0 or stop == side
         is_telling = length >= min(0.9 * side, max(side / 4, 128) if has_corner else max(side / 2, 256))
-        if fill.is_black and not fill.noise:  # only shadows are as black, and they are short
+        is_telling |= fill.is_black and has_corner and length >= 96
+        if fill.is_unnatural:
             is_telling |= length >= (32 if has_corner or fill.is_marker else max(side / 16, 96))
         if is_telling or has_corner or length >= max(side / 16, 96):
             found.append((slice(start, stop), is_telling))
@@ -288,4 +306,4 @@ def _is_straight(depths: list[np.ndarray], lengths: tuple[int, ...]) -> bool:
         first, middle, last = trios[:, ((trios > 0) & (trios < length)).all(0)]
         bends.append(np.abs(first - 2 * middle + last))
     every = np.concatenate(bends)
-    return bool(every.size and (every <= 3).mean() >= 0.6)
+    return bool(every.size and (every <= 4).mean() >= 0.6)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -52,6 +52,9 @@ def inspect_pixels(
             warnings += found[0][1] + found[1][1]
         sample = partial(sample_windows, helper, area=reader, region=region)
         windows = sample(sources, step=step)
+        if not options.keep_borders and any(markers := [_markers(windows, index) for index in (0, 1)]):
+            sources = [_with_nodata(*both, warnings) for both in zip(sources, markers, strict=True)]
+            windows = sample(sources, step=step)
         estimate, moved = measure_shift(windows), np.zeros(2)
         if options.coregister and estimate.shift is None and not estimate.spread:
             rough = measure_shift(sample(sources, step=step * _WIDER_SEARCH)).shift
@@ -63,7 +66,8 @@ def inspect_pixels(
                 windows = windows if estimate.shift is None else nearer
     shift = None
     if estimate.shift is not None:
-        rest = refine_shift(windows, estimate.shift) if options.coregister else estimate.shift
+        matters = options.coregister or math.hypot(*estimate.shift) > _harmful(estimate.spread)
+        rest = refine_shift(windows, estimate.shift) if matters else estimate.shift
         across, down = ((rest + moved) * step).tolist()
         shift = across, down
         windows = [window.aligned(*np.rint(rest).astype(int).tolist()) for window in windows]
@@ -80,6 +84,27 @@ def _without_fill(region: Box, source: Source) -> tuple[Source, list[str]]:
     return source._replace(decoding=decoding), warnings
 
 
+def _markers(windows: Sequence[Window], index: int) -> list[float]:
+    """Values that stand for nodata wherever they are, since no sensor gives them in all bands at once."""
+    if not windows or windows[0].dates[index].dtype.kind == "u":
+        return []
+    values = np.concatenate([window.values(index, 3) for window in windows], 1)
+    low = values[:, values[0] <= -9999]
+    return [value for value in np.unique(low[0, (low == low[0]).all(0)]).tolist() if _is_marker(value)]
+
+
+def _is_marker(value: float) -> bool:
+    return value in (-9999, -32767, -32768, -99999) or value < -1e30
+
+
+def _with_nodata(source: Source, values: list[float], warnings: list[str]) -> Source:
+    decoding = source.decoding
+    for value in values:
+        text = f"{decoding.path} holds {value:.6g} without a tag that says so, and it is taken as nodata"
+        warnings.append(Notice("marker", text))
+    return source._replace(decoding=replace(decoding, other_nodata=(*decoding.other_nodata, *values)))
+
+
 def _under(source: Source, region: Box) -> Box:
     """The file's pixels that a region of the output may need, even if it is shifted."""
     extent, points = Box(0, 0, *source.dataset.shape), source.to_source(lattice(region.grow(256), 9))
@@ -89,12 +114,16 @@ def _under(source: Source, region: Box) -> Box:
     return Box(int(top), int(left), int(bottom), int(right)).grow(8).intersect(extent)
 
 
+def _harmful(spread: float) -> float:
+    return min(_HARMFUL_SHIFT + 2 * spread, _HARMFUL_SCATTERED_SHIFT)
+
+
 def _warn_of_shift(
     shift: tuple[float, float] | None, spread: float, pixel: float, coregister: bool, warnings: list[str]
 ) -> None:
     """`pixel` is the size of the model's, in output pixels."""
-    harmful = min(_HARMFUL_SHIFT * pixel + 2 * spread, _HARMFUL_SCATTERED_SHIFT * pixel)
-    if shift is None and spread > harmful:
+    harmful = _harmful(spread / pixel) * pixel
+    if shift is None and spread > 2 * harmful:
         text = (
             f"the dates are misregistered by up to about {spread:.0f} pixels, but unevenly, so that no one shift "
             "fits and none was applied: this can cause false change, so georeference one date to the other in a GIS"
@@ -119,7 +148,7 @@ def _describe_values(windows: Sequence[Window], index: int, decoding: Decoding, 
     if not windows or not (values := np.concatenate([window.values(index, 5) for window in windows], 1)).size:
         return "no data"
     flag = ("--nodata", "--post-nodata")[index]
-    for value in (0, 255) if values.dtype == np.uint8 else (0, -9999, -32768, 65535):
+    for value in (0, 255) if values.dtype == np.uint8 else (0, 65535):
         if not decoding.palette and _PATCH_SHARE < (share := (values == value).all(0).mean()) < 1:
             text = f"about {share:.0%} of {decoding.path} is exactly {value}; if that is no data, pass {flag} {value}"
             warnings.append(Notice("untagged nodata", text))

@@ -87,9 +87,10 @@ def measure_shift(windows: Sequence[Window]) -> Estimate:
     peaks = np.array([_peak(surface) for surface in (total / total.std(), *surfaces)])
     shifts, heights = peaks[:, :2] * step - np.mean([window.bias for window in windows], 0), peaks[:, 2]
     votes = shifts[1:][heights[1:] > _CERTAIN_PEAK]
-    apart = np.linalg.norm(votes - shifts[0], axis=1) / _AGREEMENT
-    if len(votes) >= 3 and ((apart > 1).mean() > 0.4 or (apart > 2).sum() >= max(2, len(votes) / 4)):
-        return Estimate(None, float(np.percentile(np.linalg.norm(votes, axis=1), 80)))
+    if len(votes) >= 3:
+        apart = np.linalg.norm(votes - np.median(votes, 0), axis=1) / _AGREEMENT
+        if (apart > 1).mean() >= 0.5 or (apart > 2).sum() >= max(2, len(votes) / 4):
+            return Estimate(None, float(np.percentile(np.linalg.norm(votes, axis=1), 80)))
     if heights[0] < _CLEAR_PEAK:
         return Estimate(None)
     misses = np.linalg.norm(shifts[1:] - shifts[0], axis=1)[heights[1:] > _FAINT_PEAK]

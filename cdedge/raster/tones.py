@@ -17,7 +17,7 @@ from cdedge.raster.sampling import Window
 from cdedge.raster.values import Choice, choose_range
 
 _BLACK, _WHITE = 10, 215  # where a correction puts shadows and highlights
-_HAZE, _TINTED_HAZE = 50, 27  # by which shadows may be lifted, and one band's more than another's
+_HAZE, _BLUE_HAZE, _BAND_OFFSET = 46, 35, 50  # how far shadows may be lifted: all, blue over red, any band over another
 _DIM, _DIMMER = 115, 135  # the least span from shadows to highlights: of both dates, and of one beside a better one
 _FLATTER = 0.8  # one date's span as a share of the other's
 _UNLIKE_CAST, _CAST = 1.3, 1.5  # one band's gain over another's: between the dates, and on both
@@ -148,7 +148,9 @@ def _differences(poor: _Look, good: _Look, doubt: float) -> list[str]:
 
 
 def _is_haze(lift: np.ndarray, doubt: float) -> bool:
-    return bool(np.abs(lift).max() > _HAZE * doubt or np.ptp(lift) > _TINTED_HAZE * doubt)
+    """The shadows of a green scene are lifted too, but in green alone."""
+    lift = lift * np.sign(lift.mean()) / doubt
+    return bool(lift.min() > _HAZE or lift[-1] - lift[0] > _BLUE_HAZE or np.ptp(lift) > _BAND_OFFSET)
 
 
 def _matched(ends: np.ndarray, poor: _Look, good: _Look, whole: _Look) -> np.ndarray:

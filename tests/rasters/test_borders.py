@@ -46,7 +46,9 @@ def test_exact_fill_is_nodata_to_the_pixel(shape, colour, kind, layout, tmp_path
     assert warning_kinds(scene) == ["border"] and "post.tif" in scene.warnings[0]
 
 
-@pytest.mark.parametrize(("colour", "noise"), [(0, 7), (249, 7), (120, 7), (0, 1), ((200, 40, 40), 1)])
+@pytest.mark.parametrize(
+    ("colour", "noise"), [(0, 7), (0, 20), (128, 1), (249, 7), (120, 7), (0, 1), ((200, 40, 40), 1)]
+)
 @pytest.mark.parametrize("shape", ["collar", "corners"])
 def test_fill_with_noise_and_compression_is_nodata(colour, noise, shape, tmp_path):
     fill = colour + np.random.default_rng(0).integers(0, noise, PHOTO.shape)
@@ -76,6 +78,12 @@ def test_two_fills_and_a_fill_inside_tagged_nodata_are_found(tmp_path):
     post = write_raster(tmp_path / "post.tif", painted(SHAPES["frame"], 1, painted(inner, 0)), nodata=1)
     assert (read_scene((pre, pre))[1].valid == ((COLUMN >= 40) & (COLUMN <= 400))).all()
     assert (read_scene((post, post))[1].valid == ~(inner | SHAPES["frame"])).all()
+
+
+def test_an_untagged_marker_is_nodata_anywhere(tmp_path):
+    hole, image = np.hypot(ROW - 150, COLUMN - 200) < 90, PHOTO.astype(np.int16)
+    scene, pixels = read_scene(write_pair(tmp_path, (painted(hole, -9999, image), image)))
+    assert (pixels.valid == ~hole).all() and (pixels.pre == PHOTO)[~hole].all() and warning_kinds(scene) == ["marker"]
 
 
 def test_each_date_has_its_own_nodata_beside_its_tag(tmp_path):
