@@ -9,7 +9,8 @@ echo 0-5 | tee "$cpu/possible" >"$cpu/present"
 echo "0-$((online - 1))" >"$cpu/online"
 for ((core = 0; core < online; core++)); do
     topology=$cpu/cpu$core/topology
-    mkdir -p "$topology"
+    mkdir -p "$topology" "$cpu/cpu$core/regs/identification"
+    echo 0x00000000410fd421 >"$cpu/cpu$core/regs/identification/midr_el1"
     echo $core | tee "$topology/thread_siblings_list" "$topology/core_cpus_list" >"$topology/core_id"
     echo 0 >"$topology/physical_package_id"
     cp "$cpu/online" "$topology/core_siblings_list"
