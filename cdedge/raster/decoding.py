@@ -16,7 +16,7 @@ from cdedge.inference.tiling import Box, cut, spread
 from cdedge.raster.bands import find_bands
 from cdedge.raster.border import Border
 from cdedge.raster.gdal import reading, window_of
-from cdedge.raster.values import BYTE_RANGE, Range, to_bytes
+from cdedge.raster.values import BYTE_RANGE, Range, choose_range, to_bytes
 
 _SAMPLE_SIDE, _SAMPLE_GRID, _ENOUGH_SAMPLES = 128, 6, 4096
 
@@ -136,6 +136,16 @@ def plan_decoding(
     value_range: Sequence[float] | None,
     nodata: float | None,
     warnings: list[str],
+) -> Decoding:
+    """How to read a file on its own. A scene's dates are planned together, by `plan_scene`."""
+    decoding = decoding_from_tags(dataset, bands, value_range, nodata, warnings)
+    if value_range is not None or decoding.palette or dataset.dtypes[decoding.bands[0] - 1] == "uint8":
+        return decoding
+    return decoding.with_ranges(choose_range(decoding.sample(dataset)).ends)
+
+
+def decoding_from_tags(
+    dataset: Any, bands: Sequence[int] | None, value_range: ArrayLike | None, nodata: float | None, warnings: list[str]
 ) -> Decoding:
     """How to read `dataset`, from what the user said and its tags. Its border and tones are yet to be found."""
     chosen, source = find_bands(dataset, bands, warnings)

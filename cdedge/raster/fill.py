@@ -44,7 +44,9 @@ class _Fill:
 
     @property
     def is_black(self) -> bool:
-        return self.is_marker or bool(np.abs(self.colour).max() <= _EXTREME * self.level)
+        """Dark water comes near, but has a tint."""
+        darkness = np.abs(self.colour).max() + 2 * np.ptp(self.colour)
+        return self.is_marker or bool(darkness <= (_EXTREME + 1) * self.level)
 
     @property
     def is_extreme(self) -> bool:

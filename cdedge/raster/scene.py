@@ -9,7 +9,7 @@ from cdedge.errors import InputError
 from cdedge.inference.tiling import Box
 from cdedge.options import ReadOptions
 from cdedge.raster.area import Area, plan_area
-from cdedge.raster.decoding import Decoding, plan_decoding
+from cdedge.raster.decoding import Decoding, decoding_from_tags
 from cdedge.raster.gdal import environment, open_input
 from cdedge.raster.grid import Grid, Points, apply
 from cdedge.raster.inspection import inspect_pixels
@@ -124,7 +124,7 @@ def _plan_from_tags(
     nodata = options.nodata, options.nodata if options.post_nodata is None else options.post_nodata
     dates = []
     for index, dataset in enumerate((pre, post)):
-        decoding = plan_decoding(dataset, bands[index], ranges[index], nodata[index], warnings)
+        decoding = decoding_from_tags(dataset, bands[index], ranges[index], nodata[index], warnings)
         dates.append(Date(decoding, grids[index], is_read_by_rows(dataset), orientation=read_orientation(dataset)))
     first, second = dates
     grid, is_stated = pre_grid.cut_to(overlap), options.resolution is not None

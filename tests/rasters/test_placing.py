@@ -7,6 +7,7 @@ from rasterio.crs import CRS
 
 from cdedge.errors import InputError
 from cdedge.raster.notices import Notice, once_per_kind
+from cdedge.raster.shift import window_shift
 from support.scenes import cdedge, make_photo, read_scene, warning_kinds, write_pair
 
 GROUND = make_photo(1100, 1100)
@@ -27,6 +28,10 @@ def test_a_shift_is_found_though_most_has_changed(shift, tmp_path):
     assert scene.shift == pytest.approx(shift, abs=0.5) and warning_kinds(scene) == ["shift"]
     scene, (pre, post, valid) = read_scene(paths, coregister=True)
     assert (pre == post)[500:].all() and valid.mean() > 0.8 and not scene.warnings
+
+
+def test_two_arrays_shift_is_measured():
+    assert window_shift(GROUND[9:209, :200, 0], GROUND[:200, 4:204, 0]) == pytest.approx((-4, 9), abs=0.3)
 
 
 def test_coregister_searches_further(tmp_path):
