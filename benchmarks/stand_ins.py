@@ -76,7 +76,7 @@ def main(cores: str, model: str, pre: str, post: str, output: str) -> None:
     def open_gpu(name: str, model: ModelFile, *, threads: int, max_side: int, **_: object) -> Backend:
         return WaitingGpu(model, BackendOptions(threads, default_batch(WaitingGpu.name), max_side))
 
-    with mock.patch("cdedge.inference.engine.open_backend", open_gpu), Detector(model) as detector:
+    with mock.patch("cdedge.job.engine.open_backend", open_gpu), Detector(model) as detector:
         result = detector.run(pre, post, output, overwrite=True, on_warning=lambda _: None)
         gpu = detector._engine.backend
     print(json.dumps({"seconds": result.seconds, "full": gpu.batches.count(gpu.options.max_batch) / len(gpu.batches)}))

@@ -9,9 +9,9 @@ import numpy as np
 
 from cdedge.backends.choice import python_warning
 from cdedge.errors import CdedgeError, InputError, OptionError
-from cdedge.inference.engine import Engine, EngineSettings
 from cdedge.inference.tiling import Box, Tiling
 from cdedge.job.chunks import ChunkPlan, ChunkResult
+from cdedge.job.engine import Engine, EngineSettings
 from cdedge.job.pipeline import compute_chunks
 from cdedge.job.run import Job, Progress, Request, Runner
 from cdedge.job.summary import RunResult

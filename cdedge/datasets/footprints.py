@@ -25,7 +25,7 @@ from cdedge.datasets.tables import clean
 from cdedge.errors import InputError
 from cdedge.inference.tiling import Box, cut
 from cdedge.options import ReadOptions
-from cdedge.raster.folder_files import image_files, images_by_stem, visible
+from cdedge.raster.folders.folder_files import image_files, images_by_stem, visible
 from cdedge.raster.inputs import open_input
 from cdedge.raster.names import LABEL, role_in, some
 from cdedge.raster.orientation import read_orientation, upright_shape

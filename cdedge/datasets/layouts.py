@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cdedge.datasets.matching import match_names
 from cdedge.errors import InputError
-from cdedge.raster.folder_files import (
+from cdedge.raster.folders.folder_files import (
     holds_polygons,
     image_files,
     images_by_stem,

@@ -15,12 +15,12 @@ from cdedge.inference.tiling import Box
 from cdedge.options import ReadOptions
 from cdedge.raster.area import AreaReader
 from cdedge.raster.decoding import both_valid
-from cdedge.raster.folder_files import images_by_stem
+from cdedge.raster.folders.folder_files import images_by_stem
 from cdedge.raster.formats import IMAGE_SUFFIXES, is_polygon_file
 from cdedge.raster.gdal import environment
 from cdedge.raster.inputs import decoded_once
 from cdedge.raster.labels import read_scene_label
-from cdedge.raster.reader import SceneReader
+from cdedge.raster.reading.reader import SceneReader
 from cdedge.raster.scene import Scene, plan_scene
 from cdedge.system.files import PathLike
 

@@ -1,1 +1,1 @@
-"""From pixels to probabilities: tile geometry, batches, and the loaded model that runs them."""
+"""From pixels to probabilities: tile geometry, batches and stitching."""

@@ -14,14 +14,14 @@ from typing import Any
 
 from cdedge.backends.base import usable_cores
 from cdedge.errors import BackendError, CdedgeError, InputError, OptionError, one_line
-from cdedge.inference.engine import Engine, EngineSettings
 from cdedge.inference.tiling import Box
 from cdedge.job.chunks import ChunkPlan
+from cdedge.job.engine import Engine, EngineSettings
 from cdedge.job.pipeline import read_chunk, start_chunks
 from cdedge.model.model_file import ModelFile, file_digest, open_model_file
 from cdedge.outputs.chunk import ChunkResult
 from cdedge.raster.gdal import environment
-from cdedge.raster.reader import SceneReader
+from cdedge.raster.reading.reader import SceneReader
 from cdedge.raster.scene import Date
 from cdedge.system.extras import require_extra
 from cdedge.system.files import atomic_path, cache_folder

@@ -14,12 +14,12 @@ import numpy as np
 
 from cdedge.backends import GPU_BACKENDS
 from cdedge.inference.batching import Batcher, Pending
-from cdedge.inference.engine import Engine
 from cdedge.inference.tiling import Box, Tile
 from cdedge.job.chunks import ChunkPlan
+from cdedge.job.engine import Engine
 from cdedge.outputs.chunk import ChunkResult, thumbnail_positions
 from cdedge.raster.gdal import environment
-from cdedge.raster.reader import PairPixels, SceneReader
+from cdedge.raster.reading.reader import PairPixels, SceneReader
 
 _MAX_READERS = 8  # each holds a chunk's source pixels
 _SHAPES_IN_USE = 4  # of windows, at one time: at a corner, along two edges, and inside

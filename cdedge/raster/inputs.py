@@ -21,7 +21,7 @@ def open_input(path: PathLike) -> Any:
         return held[str(path)]
     if not os.path.isdir(path):
         return open_file(path)
-    from cdedge.raster.folder import open_folder  # most runs need none of it
+    from cdedge.raster.folders.folder import open_folder  # most runs need none of it
 
     return open_file(path, open_folder)
 

@@ -16,10 +16,10 @@ from cdedge.raster.inspection import inspect_pixels
 from cdedge.raster.notices import Notice
 from cdedge.raster.orientation import UPRIGHT, read_orientation, upright_shape, upright_to_stored
 from cdedge.raster.overlap import comparable_grids, find_overlap
+from cdedge.raster.reading.spool import is_read_by_rows
 from cdedge.raster.sampling import Source
 from cdedge.raster.scale import MAX_ENLARGEMENT, Scale, is_too_coarse
 from cdedge.raster.sources import source_files as source_files
-from cdedge.raster.spool import is_read_by_rows
 from cdedge.system.files import PathLike
 
 

@@ -6,7 +6,7 @@ import rasterio
 
 from cdedge.datasets.metrics import Confusion
 from cdedge.errors import InputError
-from cdedge.raster import spool
+from cdedge.raster.reading import spool
 from support.scenes import PLACE, make_pair, read_band, write_pair, write_raster
 
 LOSSLESS = {

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cdedge.errors import InputError
 from cdedge.inference.tiling import cut
-from cdedge.raster.headers import Header, read_headers
+from cdedge.raster.folders.headers import Header, read_headers
 from cdedge.raster.inputs import open_input
 from support.scenes import PLACE, make_pair, write_pair, write_raster
 

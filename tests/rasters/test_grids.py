@@ -16,7 +16,7 @@ from cdedge.errors import InputError
 from cdedge.inference.tiling import Box
 from cdedge.raster.decoding import Pixels
 from cdedge.raster.grid import apply
-from cdedge.raster.warping import read_mapped
+from cdedge.raster.reading.warping import read_mapped
 from support.scenes import CRS, PLACE, make_pair, warped, write_pair, write_raster
 
 SOUTH_UP = PLACE * Affine(1, 0, 0, 0, -1, 200)

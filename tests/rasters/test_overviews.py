@@ -10,10 +10,10 @@ from rasterio.enums import Resampling
 
 from cdedge.inference.tiling import Box, cut
 from cdedge.options import ReadOptions
-from cdedge.raster import overviews
 from cdedge.raster.decoding import Decoding
 from cdedge.raster.gdal import environment
-from cdedge.raster.reader import SceneReader
+from cdedge.raster.reading import overviews
+from cdedge.raster.reading.reader import SceneReader
 from cdedge.raster.scene import plan_scene
 from support.scenes import PLACE, make_pair, write_raster
 

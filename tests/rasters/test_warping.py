@@ -10,7 +10,7 @@ from rasterio.warp import Resampling, reproject
 from cdedge.inference.tiling import Box, cut
 from cdedge.raster.decoding import Pixels
 from cdedge.raster.grid import apply
-from cdedge.raster.warping import Warp, without_colours
+from cdedge.raster.reading.warping import Warp, without_colours
 from support.scenes import CRS, PLACE
 
 EXTENT, DOMAIN = Box(0, 0, 230, 250), Box(0, 0, 70, 90)

@@ -7,8 +7,8 @@ from cdedge import Detector
 from cdedge.datasets.metrics import Confusion
 from cdedge.datasets.pairs import find_pairs, read_pair
 from cdedge.datasets.sample import make_scene
-from cdedge.inference.engine import SCREEN_CUT
 from cdedge.inference.tiling import cut
+from cdedge.job.engine import SCREEN_CUT
 from support.scenes import cdedge_json
 
 

@@ -16,7 +16,7 @@ from cdedge.cli import main
 from cdedge.model.manifest import METADATA_KEY, Manifest
 from cdedge.options import ReadOptions
 from cdedge.raster.gdal import environment, open_dataset
-from cdedge.raster.reader import SceneReader
+from cdedge.raster.reading.reader import SceneReader
 from cdedge.raster.scene import plan_scene
 
 CRS = "EPSG:32614"

@@ -11,8 +11,8 @@ from affine import Affine
 
 from cdedge.inference.tiling import Box
 from cdedge.raster.area import AreaReader
-from cdedge.raster.date_reader import DateReader, Pass
 from cdedge.raster.decoding import Pixels, both_valid
+from cdedge.raster.reading.date_reader import DateReader, Pass
 from cdedge.raster.scene import Scene
 
 _FILL = (104, 100, 88)  # a plain ground colour: black would look like a shadow's edge

@@ -16,10 +16,10 @@ from cdedge.raster.decoding import Pixels
 from cdedge.raster.gdal import GDAL_ERRORS, open_dataset
 from cdedge.raster.grid import Points, apply, lattice
 from cdedge.raster.inputs import open_input
-from cdedge.raster.overviews import Overview, choose_overview
+from cdedge.raster.reading.overviews import Overview, choose_overview
+from cdedge.raster.reading.spool import Spool, needs_spool
+from cdedge.raster.reading.warping import Read, Warp, without_colours
 from cdedge.raster.scene import Date, Scene
-from cdedge.raster.spool import Spool, needs_spool
-from cdedge.raster.warping import Read, Warp, without_colours
 
 
 @dataclass(frozen=True)

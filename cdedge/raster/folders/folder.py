@@ -13,12 +13,12 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader, MemoryFile
 
 from cdedge.errors import InputError
-from cdedge.raster.band_files import band_files, stack_bands
-from cdedge.raster.folder_files import image_files, left_out, main_images, subfolders, visible
+from cdedge.raster.folders.band_files import band_files, stack_bands
+from cdedge.raster.folders.folder_files import image_files, left_out, main_images, subfolders, visible
+from cdedge.raster.folders.headers import read_headers, without_listing
+from cdedge.raster.folders.mosaic import join_tiles
 from cdedge.raster.formats import PICTURE_SUFFIXES
 from cdedge.raster.gdal import GDAL_ERRORS, open_dataset
-from cdedge.raster.headers import read_headers, without_listing
-from cdedge.raster.mosaic import join_tiles
 from cdedge.raster.names import some
 from cdedge.system.files import PathLike
 

@@ -10,7 +10,7 @@ import numpy as np
 from cdedge.inference.tiling import Box, round_up
 from cdedge.raster.decoding import Pixels
 from cdedge.raster.gdal import CACHE_BYTES
-from cdedge.raster.warping import Read
+from cdedge.raster.reading.warping import Read
 from cdedge.system.files import write_failure
 
 _PIECE_PIXELS = 1 << 21
