@@ -48,14 +48,17 @@ def run_apart(trial: Trial) -> Facts:
     command = [sys.executable, "-c", _START, json.dumps(asdict(trial))]
     try:
         done = subprocess.run(command, env=environment, capture_output=True, timeout=_MOST_SECONDS)
-        output, errors, ending = done.stdout, done.stderr, f"the process ended with code {done.returncode}"
+        output, errors = done.stdout, done.stderr
+        ending = f"the process ended with code {done.returncode}" if done.returncode else None
     except subprocess.TimeoutExpired as error:
         output, errors, ending = error.stdout or b"", error.stderr or b"", f"it was stopped after {_MOST_SECONDS} s"
-    last_words = errors.decode(errors="replace").strip().splitlines()[-1:]
-    facts: Facts = {"step": "start", "status": "broken", "detail": ": ".join([ending, *last_words])}
+    facts: Facts = {"step": "start", "status": "broken", "detail": ""}
     for line in output.decode(errors="replace").splitlines():
         if line.startswith(_MARK):
             facts |= json.loads(line.removeprefix(_MARK))
+    if not facts["detail"] and (ending or facts["status"] != "ok"):
+        last_words = errors.decode(errors="replace").strip().splitlines()[-1:]
+        facts |= {"status": "broken", "detail": ": ".join([ending or "the process ended early", *last_words])}
     return facts
 
 
@@ -102,7 +105,7 @@ def _steps(trial: Trial) -> Iterator[Facts]:
     yield asdict(timing) | {"step": "run the sample scene"}
     with cdedge.Detector(path, trial.backend) as detector:
         result = detector.run(Path(trial.folder, "pre.tif"), Path(trial.folder, "post.tif"), trial.mask)
-    yield {"changed_pixels": result.changed_pixels, "status": "ok", "detail": ""}
+    yield {"changed_pixels": result.changed_pixels, "status": "ok", "detail": "", "step": "exit"}
 
 
 def _serve() -> None:

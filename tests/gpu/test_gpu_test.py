@@ -101,12 +101,13 @@ def test_a_plugin_that_cannot_be_compiled_here_is_only_absent(device, attending,
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads a signal's number")
-def test_a_crash_is_reported_with_its_step_and_last_words(monkeypatch, tmp_path):
-    line = gpu_trial._MARK + json.dumps({"step": "time"})
+@pytest.mark.parametrize("last", [{"step": "time"}, {"step": "exit", "status": "ok"}])
+def test_a_crash_is_reported_with_its_step_and_last_words(monkeypatch, tmp_path, last):
+    line = gpu_trial._MARK + json.dumps(last)
     crash = f"import os, sys; print({line!r}, flush=True); print('boom', file=sys.stderr); os.kill(os.getpid(), 9)"
     monkeypatch.setattr(gpu_trial, "_START", crash)
     facts = gpu_trial.run_apart(gpu_trial.Trial("m.onnx", "cuda", False, str(tmp_path)))
-    assert facts == {"step": "time", "status": "broken", "detail": "the process ended with code -9: boom"}
+    assert facts == last | {"status": "broken", "detail": "the process ended with code -9: boom"}
 
 
 def test_the_real_child_process_reports_a_backends_refusal(tmp_path):
