@@ -14,7 +14,8 @@ from cdedge.errors import BackendError, one_line
 from cdedge.model.model_file import ModelFile
 
 _Self = TypeVar("_Self", bound="Backend")
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ class Examination:
                 # Stored answers are rounded, which must not move a cell across the threshold.
                 found = np.where(np.abs(found - expected) < 1 / 255, expected, found)
                 got, wanted = found >= threshold, expected >= threshold
-                common, total = common + np.count_nonzero(got & wanted), total + int(got.sum() + wanted.sum())
+                common, total = common + int((got & wanted).sum()), total + int(got.sum() + wanted.sum())
         return 2 * common / total if total else None
 
 

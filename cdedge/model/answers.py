@@ -165,7 +165,7 @@ def _read_sheet(record: Any, period: int) -> Sheet:
     try:
         levels = np.frombuffer(base64.b64decode(text, validate=True), np.uint8)
     except (TypeError, ValueError):
-        levels = np.empty(0)
+        levels = np.empty(0, np.uint8)
     if levels.size % (rows * columns) or not 1 <= levels.size // (rows * columns) <= _MAX_TILES:
         raise ValueError(f"'values' must be base64 for 1 to {_MAX_TILES} tiles of {rows} x {columns} cells")
     values = low + levels.reshape(-1, rows, columns) * ((high - low) / 255)
