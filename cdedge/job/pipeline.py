@@ -103,8 +103,7 @@ def start_chunk(plan: ChunkPlan, reader: SceneReader, engine: Engine, box: Box) 
 def reader_count(engine: Engine) -> int:
     """A GPU leaves every core free to read. A model on the CPU needs most of them itself."""
     threads = engine.backend.options.threads
-    cores = threads if engine.backend.name in GPU_BACKENDS else max(2, threads // 4)
-    return min(cores + 1, _MAX_READERS) if threads > 1 else 1  # one more, since readers wait their turn at a file
+    return min(threads if engine.backend.name in GPU_BACKENDS else max(2, threads // 4), threads, _MAX_READERS)
 
 
 def _map_ahead(pool: Executor, work: Callable[[_In], _Out], items: Iterable[_In], depth: int) -> Iterator[_Out]:
