@@ -28,12 +28,13 @@ def editable_copy(model: ModelProto, least_opset: int = 0) -> ModelProto:
     """A copy in which every node has a name of its own, and every constant tensor is an initializer and no input."""
     copy = _with_opset(model, least_opset)
     graph = copy.graph
-    nodes, taken = [], set()
+    nodes: list[NodeProto] = []
+    taken = set()
     for node in graph.node:
         if node.op_type == "Constant" and node.attribute[0].name in ("value", "value_float", "value_floats"):
             value = helper.get_attribute_value(node.attribute[0])
-            is_tensor = isinstance(value, onnx.TensorProto)
-            add_constant(graph, node.output[0], numpy_helper.to_array(value) if is_tensor else np.float32(value))
+            array = numpy_helper.to_array(value) if isinstance(value, onnx.TensorProto) else np.array(value, np.float32)
+            add_constant(graph, node.output[0], array)
             continue
         while not node.name or node.name in taken:
             node.name = f"{node.name or node.op_type}#{len(nodes)}"

@@ -7,7 +7,6 @@ from operator import or_
 
 import pytest
 from click.testing import CliRunner
-from support.fake_device import install_device
 
 from cdedge.backends import GPU_BACKENDS, backend_class, cuda
 from cdedge.backends.onnxruntime import create_session
@@ -15,6 +14,7 @@ from cdedge.backends.tensorrt import plugin_build
 from cdedge.cli import main
 from cdedge.diagnostics import doctor, gpu_test, gpu_trial
 from support.attention_graphs import write_toy_model
+from support.fake_device import install_device
 
 
 @pytest.fixture(autouse=True)

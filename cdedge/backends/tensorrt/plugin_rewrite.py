@@ -66,7 +66,7 @@ def fuse_attention(model: ModelProto) -> int:
 
 def _plugin_nodes(match: _Attention, index: "_GraphIndex") -> list[NodeProto]:
     """Where the graph does not split or merge its heads in the usual way, nodes are added that undo its own way."""
-    nodes = []
+    nodes: list[NodeProto] = []
 
     def add(op_type: str, *inputs: str | list[int], output: str = "", **attributes: Any) -> str:
         names = [
