@@ -1,5 +1,7 @@
 """Frees a batch size that an exporter has written into a graph's constants."""
 
+from typing import Any
+
 import numpy as np
 import onnxscript.optimizer
 from onnx import ModelProto, NodeProto, helper
@@ -29,7 +31,7 @@ def with_free_batch(model: ModelProto, inputs: list[np.ndarray], *, is_fixed_siz
     def constant(value: object) -> str:
         return add_constant(graph, f"batch.{len(graph.initializer)}", np.array(value, np.int64))
 
-    def emit(operator: str, *names: str, **attributes: int) -> str:
+    def emit(operator: str, *names: str, **attributes: Any) -> str:
         nodes.append(helper.make_node(operator, names, [f"batch.step{len(nodes)}"], **attributes))
         return nodes[-1].output[0]
 

@@ -22,9 +22,9 @@ class Layout:
     def shapes(self, batch: int, height: int, width: int) -> list[tuple[int, ...]]:
         channels = 6 if self.packing == "channels" else 3
         image = (height, width, channels) if self.channels_last else (channels, height, width)
-        return {"apart": [(batch, *image)] * 2, "channels": [(batch, *image)], "stacked": [(batch, 2, *image)]}[
-            self.packing
-        ]
+        if self.packing == "stacked":
+            return [(batch, 2, *image)]
+        return [(batch, *image)] * (2 if self.packing == "apart" else 1)
 
     def size_axes(self) -> tuple[int, int]:
         first = (2 if self.packing == "stacked" else 1) + (not self.channels_last)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import onnx.compose
-from onnx import ModelProto, TensorProto, helper
+from onnx import ModelProto, NodeProto, TensorProto, helper
 
 from cdedge.errors import ModelError
 from cdedge_calib.graph import add_constant, replace_nodes
@@ -60,7 +60,7 @@ def _wrap(
     for body in all_graphs(inner):
         del body.value_info[:]  # they hold the old batch size
     graph = helper.make_graph([], "imported", [], [], inner.initializer)
-    nodes = []
+    nodes: list[NodeProto] = []
 
     def add(operator: str, *inputs: Any, to_name: str | None = None, **attributes: Any) -> str:
         names = [
@@ -114,7 +114,7 @@ def _decode(add: _Add, output: str, decoding: Decoding, size: str | np.ndarray) 
         nearest = {"mode": "nearest", "coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
         mode = nearest if kind == "classes" else {"mode": "linear"}
         if (1 / head.scale).is_integer():  # runtimes are quicker with constant scales
-            planes = add("Resize", planes, "", np.float32([1, 1, 1 / head.scale, 1 / head.scale]), **mode)
+            planes = add("Resize", planes, "", np.array([1, 1, *[1 / head.scale] * 2], np.float32), **mode)
         else:
             planes = add("Resize", planes, "", "", add("Concat", add("Shape", planes, end=2), size, axis=0), **mode)
 
