@@ -57,7 +57,7 @@ class Journal:
 
     def _append(self, *parts: bytes | np.ndarray) -> None:
         record = b"".join(parts)  # type: ignore[arg-type]
-        for rest in map(memoryview, (_FRAME.pack(len(record), zlib.crc32(record)), record)):
+        for rest in (memoryview(_FRAME.pack(len(record), zlib.crc32(record))), memoryview(record)):
             while rest:
                 rest = rest[self._file.write(rest) :]
 

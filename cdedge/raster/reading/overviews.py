@@ -65,7 +65,7 @@ class Overview:
         if coarse is None:
             return without_colours(box.shape)
         valid = np.ones(box.shape, bool)
-        for cell in cut(tuple(round_up(length, _CELL) for length in cells.shape), _CELL):
+        for cell in cut((round_up(cells.shape[0], _CELL), round_up(cells.shape[1], _CELL)), _CELL):
             cell = cell.shift(cells.top, cells.left)
             seen, part = coarse[self.around(cell).slices(held)], cell.intersect(box)
             if not seen.any():
