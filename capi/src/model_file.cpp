@@ -63,7 +63,7 @@ ModelFile parse_onnx(std::string_view content, std::string const& path) {
         throw model_error(path + " is not a whole ONNX model (" + error.what() + "): copy or export it again");
     }
     if (!header.metadata.count("cdedge")) {
-        throw model_error(path + " has no 'cdedge' manifest: use `cdedge export`, or see docs/model-format.md");
+        throw model_error(path + " has no 'cdedge' manifest: use `cdedge import`, or see docs/model-format.md");
     }
     Manifest manifest = parse_manifest(header.metadata["cdedge"], path);
     check_interface(path, header, manifest);

@@ -79,7 +79,7 @@ OnnxHeader read_header(Bytes content) {
     int64_t fields_left = kMaxFields;
     Message model(content, fields_left), graph = model.child(7);
     OnnxHeader header{{}, read_ports(graph, 11), read_ports(graph, 12)};
-    if (header.outputs.empty()) throw std::invalid_argument("no graph");
+    if (header.outputs.empty()) throw std::invalid_argument("no graph, or one with no outputs");
     model.each_child(14, [&](Message entry) { header.metadata[entry.text(1)] = entry.text(2); });
     return header;
 }

@@ -79,7 +79,7 @@ def _open(path: Path) -> ModelFile:
     except ValueError as error:
         raise ModelError(f"{path} is not a whole ONNX model ({error}): copy or export it again") from error
     if METADATA_KEY not in header.metadata:
-        raise ModelError(f"{path} has no '{METADATA_KEY}' manifest: use `cdedge export`, or see docs/model-format.md")
+        raise ModelError(f"{path} has no '{METADATA_KEY}' manifest: use `cdedge import`, or see docs/model-format.md")
     text = header.metadata[METADATA_KEY].encode(errors="surrogateescape")
     return ModelFile(path, _check_interface(path, header, Manifest.from_json(text, path)))
 

@@ -94,5 +94,5 @@ def read_header(path: Path) -> OnnxHeader:
         metadata = {entry.text(1): entry.text(2) for entry in model.children(14)}
         header = OnnxHeader(metadata, _ports(graph, 11), _ports(graph, 12))
     if not header.outputs:
-        raise ValueError("no graph")
+        raise ValueError("no graph, or one with no outputs")
     return header

@@ -19,7 +19,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_links_and_commands_are_real(page):
     text = page.read_text(encoding="utf-8").replace("\\\n", "")
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-        target = (page.parent / name if name else page).read_text(encoding="utf-8")
+        target = (page.parent / name if name else page).read_text(encoding="utf-8", errors="replace")
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.lower().replace("-", " ")
     for line in re.findall(r"^cdedge (\w\S* .*)", "".join(re.findall(r"```sh(.*?)```", text, re.S)), re.M):
         name, *arguments = shlex.split(line, comments=True)
