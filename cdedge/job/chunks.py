@@ -105,7 +105,9 @@ class ChunkPlan:
             return False
         if not step or chunk.thumbnails is None:
             return not step and chunk.thumbnails is None
-        return chunk.thumbnails.shape[1:3] == tuple(len(thumbnail_positions(*box[i::2], step)[1]) for i in (0, 1))
+        return chunk.thumbnails.shape[1:3] == tuple(
+            len(thumbnail_positions(box[i], box[i + 2], step)[1]) for i in (0, 1)
+        )
 
     def result(
         self, box: Box, probability: np.ndarray, valid: np.ndarray | None, thumbnails: np.ndarray | None

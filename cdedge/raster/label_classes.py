@@ -81,12 +81,12 @@ def _main_colours(image: np.ndarray, shown: np.ndarray, is_lossy: bool) -> list[
     if is_lossy or len(found) > _MOST_COLOURS:
         step, nearness = (3 if is_lossy else 1), _NEAR
         inner = image[step:-step, step:-step].astype(np.int16)
-        around = (image[: -2 * step, step:-step], image[2 * step :, step:-step])
-        around += (image[step:-step, : -2 * step], image[step:-step, 2 * step :])
+        around = [image[: -2 * step, step:-step], image[2 * step :, step:-step]]
+        around += [image[step:-step, : -2 * step], image[step:-step, 2 * step :]]
         is_flat = np.logical_and.reduce([np.abs(inner - other).max(2) < 12 for other in around])
         found, counts = np.unique(_packed(inner[is_flat & shown[step:-step, step:-step]]), return_counts=True)
     colours = (found[np.argsort(-counts, kind="stable"), None] >> np.array([16, 8, 0]) & 255).astype(np.int16)
-    main = []
+    main: list[np.ndarray] = []
     while len(colours) and len(main) <= _MOST_COLOURS:
         if not any(_is_blend(colours[0], *ends) for ends in combinations(main, 2)):
             main.append(colours[0])

@@ -113,7 +113,7 @@ def _read_mask(dataset: Any, box: Box, warnings: list[str]) -> np.ndarray:
         # Scored on its changes alone, a model could raise no false alarm.
         doubt("background", "marks nothing as unchanged, so its nodata is taken as no change, and not as unlabelled")
         label[hidden] = 0
-    elif (share := np.count_nonzero(label == 1) / max(1, np.count_nonzero(label != NODATA))) > _SUSPECT_SHARE:
+    elif (share := np.count_nonzero(label == 1) / (np.count_nonzero(label != NODATA) or 1)) > _SUSPECT_SHARE:
         doubt("inverted", f"is {share:.0%} marked: white is taken as change, so if black marks it, invert the label")
     return label
 

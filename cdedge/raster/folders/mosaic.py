@@ -69,7 +69,7 @@ def _check_one_date(folder: Path, tiles: Sequence[Header], notes: list[str]) -> 
     days = {path: found for path, name in names.items() if (found := re.search(DAY, name))}
     if len(days) == len(tiles):
         groups = grouped(tiles, lambda tile: "-".join(days[tile.path].groups()))
-        first, last = (date(*map(int, day.split("-")[:2]), 1) for day in (min(groups), max(groups)))
+        first, last = (date(*map(int, (*day.split("-")[:2], "1"))) for day in (min(groups), max(groups)))
         if last - first > _ONE_SURVEY:
             refuse_mixture(folder, "dates", groups)
         if len(groups) > 1:
@@ -121,7 +121,7 @@ def join_tiles(folder: Path, tiles: Sequence[Header], notes: list[str]) -> bytes
     box = Box(int(top), int(left), int(bottom), int(right))
     if (np.array(box.shape[::-1]) > 3 * rects[:, 2:].sum(0)).any():
         axis = int(box.shape[0] > box.shape[1])
-        ends = (tiles[index] for index in (rects[:, axis].argmin(), rects[:, axis].argmax()))
+        ends = (tiles[int(index)] for index in (rects[:, axis].argmin(), rects[:, axis].argmax()))
         refuse_mixture(folder, "scenes that lie far apart", {tile.grid.describe_extent(): [tile] for tile in ends})
     rects[:, :2] -= left, top
     has_gaps = overlaps or rects[:, 2:].prod(1).sum() != math.prod(box.shape)

@@ -45,7 +45,7 @@ class _Reader:
         for tag, kind, length, field in self._entry.iter_unpack(entries):
             if tag not in _OWN_TAGS and only in (None, tag):
                 size = length * struct.calcsize(code := self.order + _CODES[kind])
-                found[tag] = code, field[:size] if size <= len(field) else self._at(*self._offset.unpack(field), size)
+                found[tag] = code, field[:size] if size <= len(field) else self._at(self._offset.unpack(field)[0], size)
         return found
 
 

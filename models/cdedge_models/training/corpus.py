@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from cdedge.datasets.notices import OnceAKind
-
 from cdedge.errors import InputError, OutputError
 from cdedge.inference.tiling import Tiling
 from cdedge.system.files import cache_folder

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from cdedge.datasets.footprints import Footprint, find_footprints, read_footprint
-from cdedge.datasets.notices import OnceAKind
 
+from cdedge.datasets.footprints import Footprint, find_footprints, read_footprint
 from cdedge.datasets.metrics import NODATA
+from cdedge.datasets.notices import OnceAKind
 from cdedge.datasets.pairs import Pair, find_pairs, find_split, read_pair_with_scene
 from cdedge.errors import InputError
 from cdedge.options import ReadOptions
