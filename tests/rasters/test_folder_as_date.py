@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from cdedge.errors import InputError
 from cdedge.inference.tiling import cut
+from cdedge.raster.folders.folder_files import visible
 from cdedge.raster.folders.headers import Header, read_headers
 from cdedge.raster.inputs import open_input
 from support.scenes import PLACE, make_pair, write_pair, write_raster
@@ -29,6 +30,12 @@ def pixels_of(folder):
     with open_input(folder) as dataset:
         assert dataset.transform == PLACE
         return dataset.read().transpose(1, 2, 0), dataset.dataset_mask() > 0
+
+
+def test_a_pipe_among_the_tiles_is_never_opened(tmp_path):
+    os.mkfifo(write_tiles(tmp_path, POST) / "pipe.tif")
+    assert "pipe.tif" not in [entry.name for entry in visible(tmp_path)]
+    assert (pixels_of(tmp_path)[0] == POST).all()
 
 
 @settings(max_examples=8)

@@ -35,6 +35,8 @@ def visible(folder: Path) -> list[os.DirEntry[str]]:
             kept = [entry for entry in entries if entry.name[0] != "." and entry.name.lower() not in _NOT_DATA]
     except OSError as error:
         raise InputError(f"cannot list {folder}: {error.strerror}; check the path and its permissions") from error
+    # Opening a pipe would block. A broken link stays, so that its fault is told.
+    kept = [entry for entry in kept if entry.is_file() or entry.is_dir() or not os.path.exists(entry)]
     return sorted(kept, key=lambda entry: entry.name)
 
 

@@ -100,7 +100,7 @@ def _overlaps(folder: Path, tiles: Sequence[Header], rects: np.ndarray) -> bool:
         for other in index + 1 + np.flatnonzero(is_double & ~is_cut_so):
             first, second = (tiles[order[at]].path.relative_to(folder) for at in (index, other))
             raise InputError(
-                f"{folder} mixes dates or scenes: {first} and {second} cover the same ground; "
+                f"{folder} is a folder that mixes dates or scenes: {first} and {second} cover the same ground; "
                 "keep one date's tiles in the folder"
             )
     return overlaps
