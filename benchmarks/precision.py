@@ -7,8 +7,7 @@ import onnx
 from cdedge_calib.settings import TARGETS
 from common import cdedge_json, parser, print_table
 from graph_counts import HEADER, count
-
-ELSEWHERE = {"christchurch": 0.2, "paris": 0.3, "egypt": 0.5}  # metres a pixel
+from regions import REGIONS
 
 
 def main() -> None:
@@ -20,7 +19,7 @@ def main() -> None:
     int8 = ("--int8", "--calib", options.data / "train", "--int8-for")
     flags = {"fp32": (), "fp16": ("--fp16",), **{f"int8-{target}": (*int8, target) for target in options.int8_for}}
     sets = {options.split: (options.data / options.split,)} | {
-        name: (options.data.parent / "elsewhere" / name, "--resolution", metres) for name, metres in ELSEWHERE.items()
+        name: (options.data.parent / "elsewhere" / name, "--resolution", metres) for name, metres in REGIONS.items()
     }
 
     def scores(path: Path) -> list[float]:

@@ -12,6 +12,7 @@ from cdedge_export.request import Request
 from cdedge_models.registry import WEIGHTS_FOLDER
 from cdedge_models.weights_file import load_weights, save_weights
 
+_SCORES = ("precision", "recall", "f1", "iou", "oa", "kappa", "object_precision", "object_recall", "object_f1")
 _LARGE = 5_000_000  # parameters, from which weights are stored in half precision and no ONNX file is bundled
 
 
@@ -31,7 +32,7 @@ def main() -> None:
     save_weights(network, manifest, path, half=is_large)  # first, so that the score is that of the stored precision
     with cdedge.Detector(path, "onnxruntime") as detector:
         scores = evaluate(detector, find_pairs(options.test))
-    test = {key: round(value, 4) for key, value in scores.items() if isinstance(value, float) and key != "threshold"}
+    test = {key: round(value, 4) for key, value in scores.items() if key in _SCORES}
     manifest = replace(manifest, accuracy={**manifest.accuracy, "test": test})
     save_weights(network, manifest, path, half=is_large)
     if not is_large:
