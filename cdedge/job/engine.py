@@ -15,8 +15,9 @@ from cdedge.inference.batching import Batcher, Pending
 from cdedge.inference.tiling import Box, Tile, Tiling
 from cdedge.model.model_file import ModelFile
 
-# A tile is passed on where the screening model's probability reaches this anywhere. On validation data it is the
-# highest cut that keeps 99.9% of the real change. It depends on nano's weights: choose it again when they change.
+# A tile is passed on where the screening model's probability reaches this anywhere. On validation data that keeps
+# 99.6% of the real change and an eighth of the tiles with none; 99.9% would take about half of those tiles.
+# It depends on nano's weights: choose it again when they change.
 SCREEN_CUT = 0.2
 
 

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from cdedge import Detector
+from cdedge.datasets.evaluation import evaluate
 from cdedge.datasets.metrics import Confusion
 from cdedge.datasets.pairs import find_pairs, read_pair
 from cdedge.datasets.sample import make_scene
 from cdedge.inference.tiling import cut
 from cdedge.job.engine import SCREEN_CUT
+from cdedge.options import ReadOptions
 from support.scenes import cdedge_json
 
 
@@ -32,6 +34,15 @@ def test_nano_scores_what_its_manifest_says(nano, shared_data):
     assert scores["f1"] == pytest.approx(nano.manifest.accuracy["test"]["f1"], abs=5e-4)
 
 
+@pytest.mark.parametrize(
+    ("region", "metres", "least"), [("christchurch", 0.2, 0.75), ("paris", 0.3, 0.42), ("egypt", 0.5, 0.72)]
+)
+def test_nano_travels(region, metres, least, nano, shared_data):
+    scores = evaluate(nano, find_pairs(shared_data / "elsewhere" / region), ReadOptions(resolution=metres))
+    assert scores["f1"] > least
+    assert scores["f1"] == pytest.approx(nano.manifest.accuracy[f"elsewhere/{region}"]["f1"], abs=0.02)
+
+
 def test_two_tile_sizes_leave_no_seams(nano, shared_data):
     agreement = Confusion()
     with Detector(backend="onnxruntime", tile=256) as small:
@@ -48,7 +59,7 @@ def test_the_screening_cut_suits_nanos_weights(nano, shared_data):
         passed = [box for box in cut(truth.shape, 224) if hint[box.slices()].max() >= SCREEN_CUT]
         kept += sum(np.count_nonzero(truth[box.slices()]) for box in passed)
         total += np.count_nonzero(truth)
-    assert kept / total >= 0.999
+    assert kept / total >= 0.995
 
 
 def test_ltmffnet_finds_real_change_and_screening_keeps_it(shared_data):
