@@ -102,6 +102,10 @@ def swept(mask: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return cv2.dilate(mask, stroke, anchor=start)
 
 
+def mean_colour(image: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
+    return np.array(cv2.mean(image, mask)[:3])
+
+
 def tinted(image: np.ndarray, gains: np.ndarray, offsets: np.ndarray | float = 0) -> np.ndarray:
     matrix = np.zeros((3, 4), np.float32)
     matrix[:, :3], matrix[:, 3] = np.diag(gains), offsets

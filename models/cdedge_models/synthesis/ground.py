@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from cdedge_models.synthesis.brush import Brush, blend, heading, rectangle, soften, swept, tinted, to_bytes
+from cdedge_models.synthesis.brush import Brush, blend, heading, mean_colour, rectangle, soften, swept, tinted, to_bytes
 from cdedge_models.synthesis.estate import View
 from cdedge_models.synthesis.library import Library
 
@@ -28,7 +28,7 @@ def open_ground(library: Library, brush: Brush, like: np.ndarray | None = None) 
         image = cv2.cvtColor(to_bytes(grey), cv2.COLOR_GRAY2RGB)
     contrast = brush.between(0.3, 1.2)
     colour = brush.colour((*_GREEN, *_BARE, *_PAVED)) if like is None else like
-    return tinted(image, np.full(3, contrast), colour - contrast * np.array(cv2.mean(image)[:3]))
+    return tinted(image, np.full(3, contrast), colour - contrast * mean_colour(image))
 
 
 def _covering(square: np.ndarray, side: float, brush: Brush) -> np.ndarray:
@@ -57,7 +57,7 @@ def parcels(brush: Brush) -> np.ndarray:
 
 def reseasoned(image: np.ndarray, brush: Brush) -> np.ndarray:
     """What is green turns brown, or greener, and darker or paler."""
-    red, green, blue = cv2.mean(image)[:3]
+    red, green, blue = mean_colour(image)
     offset = brush.between(50, 200) - 25 * (green - (red + blue) / 2)
     cover = cv2.transform(image, np.array([[-12.5, 25, -12.5, offset]], np.float32))
     dry = brush.between(-0.15, 0.3)

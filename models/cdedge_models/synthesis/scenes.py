@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from cdedge_models.synthesis import ground
-from cdedge_models.synthesis.brush import Brush, blend, grow, soften
+from cdedge_models.synthesis.brush import Brush, blend, grow, mean_colour, soften
 from cdedge_models.synthesis.estate import Estate, View, plan_estate, some_of
 from cdedge_models.synthesis.library import Library, built_date
 from cdedge_models.synthesis.roofs import repainted
@@ -75,7 +75,7 @@ class Scene:
             cleared[:] = 1
         elif brush.chance(0.6):
             cleared |= ground.parcels(brush)
-        around = np.array(cv2.mean(image, 1 - buildings)[:3]) if brush.chance(0.4) else None
+        around = mean_colour(image, 1 - buildings) if brush.chance(0.4) else None
         cover = soften(cleared & ~grow(self._standing, brush.metres(0.4, 2)), brush.spread(0.5, 2))
         self.dates[0] = blend(image, ground.open_ground(self._library, brush, around), np.maximum(cover, gone * 255))
         if self._standing.any() and brush.chance(0.75):
@@ -164,9 +164,7 @@ class Scene:
             reach = brush.metres(1.5, 6) * (1 + 0.5 * brush.noise(8 * brush.metre))
             yard = (cv2.distanceTransform(1 - estate.mask, cv2.DIST_L2, 3) < reach).view(np.uint8) & ~self._taken
             for date in dates:
-                around = (
-                    np.array(cv2.mean(self.dates[date])[:3]) * brush.between(0.8, 1.5) if brush.chance(0.5) else None
-                )
+                around = mean_colour(self.dates[date]) * brush.between(0.8, 1.5) if brush.chance(0.5) else None
                 self.dates[date] = blend(
                     self.dates[date], ground.open_ground(self._library, brush, around), soften(yard, 0.8)
                 )

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from cdedge_models.synthesis.brush import Brush, heading, moved, saturated, tinted
+from cdedge_models.synthesis.brush import Brush, heading, mean_colour, moved, saturated, tinted
 
 
 def restyled(dates: list[np.ndarray], brush: Brush) -> list[np.ndarray]:
@@ -20,7 +20,7 @@ def restyled(dates: list[np.ndarray], brush: Brush) -> list[np.ndarray]:
 
 def _through_sensor(image: np.ndarray, brush: Brush) -> np.ndarray:
     if brush.chance(0.35):
-        mean = np.array(cv2.mean(image)[:3])
+        mean = mean_colour(image)
         if brush.chance(0.3):  # haze
             clear = brush.between(0.6, 0.9)
             image = tinted(image, np.full(3, clear), (1 - clear) * brush.colour(((170, 180, 190),)))
